@@ -64,12 +64,14 @@ def positive(name: str, value: Any) -> float:
     return float(value)
 
 
-def integer(name: str, value: Any, least: int) -> int:
-    """Return `value` as an int, if it is a whole number (``1e6`` will do) of at least `least`."""
+def integer(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    """Return `value` as an int, if it is a whole number (``1e6`` will do) within these limits."""
     value = plain(value)
     whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not whole or int(value) < least:
         raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
+    if value > most:
+        raise ValueError(f"{name} must be at most {most:,}, got {value!r}")
     return int(value)
 
 

@@ -21,7 +21,9 @@ def jackknife(statistic: Callable[[xr.Dataset], Any], run: Source) -> tuple[Any,
     """The value and standard error of any smooth function of a measurement.
 
     Bins and lags share their noise, so errors of averages, ratios or fits over them cannot be had
-    from the ``_err`` variables. This repeats `statistic` with each group of samples left out.
+    from the ``_err`` variables. This repeats `statistic` with each group of samples left out
+    (Efron and Stein, Ann. Statist. 9, 586 (1981)). The value and the error are two DataArrays, or
+    two tuples, dicts or Datasets if that is what the statistic returns.
 
     Parameters
     ----------
@@ -33,15 +35,6 @@ def jackknife(statistic: Callable[[xr.Dataset], Any], run: Source) -> tuple[Any,
     run : xarray.Dataset or path
         A result of `measure` or `average` with ``replicas=True``, a `merge` of such results, a
         selection from one that keeps all its replicas, or a results file.
-
-    Returns
-    -------
-    value, error : xarray.DataArray
-        Or two tuples, dicts or Datasets, if that is what the statistic returns.
-
-    References
-    ----------
-    Efron and Stein, "The jackknife estimate of variance", Ann. Statist. 9, 586 (1981).
 
     Examples
     --------

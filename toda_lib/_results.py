@@ -217,17 +217,11 @@ class _Merger:
         # A result of an earlier release may lack some variables.
         self._means = {name: mean for name, mean in self._means.items() if name in run}
         for name, mean in self._means.items():
-            dims = self._first[name].dims
-            value, error = (run[each].transpose(*dims).values for each in (name, f"{name}_err"))
-            copies = run.get(f"{name}_replicas")
-            parts: list[Any] = [
-                value,
-                error,
-                None if copies is None else copies.transpose(..., *dims).values,
-            ]
-            weight: Any = R
+            dims, weight = self._first[name].dims, np.array(R)
+            names = [each for each in (name, f"{name}_err", f"{name}_replicas") if each in run]
+            parts = [run[each].transpose(..., *dims).values for each in names]
             if self._is_binned and name == "dos":  # NaN stands for an empty bin
-                parts = [None if part is None else np.nan_to_num(part) for part in parts]
+                parts = [np.nan_to_num(part) for part in parts]
             elif self._is_binned and "w" in run[name].coords:
                 weight = R * run["dos"].fillna(0).variable.set_dims(dims).values
             mean.add(weight, *parts)
@@ -280,7 +274,7 @@ class _WeightedMean:
         self._moves: list[Array] | None = []
         self._replicas = 0
 
-    def add(self, weight: Array | float, value: Array, error: Array, copies: Array | None) -> None:
+    def add(self, weight: Array, value: Array, error: Array, copies: Array | None = None) -> None:
         """Add a run. Where its `weight` is zero, its numbers may be NaN."""
 
         def weighted(values: Array) -> Array:

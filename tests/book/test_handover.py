@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from toda_lib import book
-from toda_lib.book import _handover
+from toda_lib.book import _cache
 
 RESULTS = {"$P = 1$": {"measured": [[1.0, 0.1]], "lag": 20}}
 
@@ -57,7 +57,7 @@ def test_new_code_outdates_results_but_prose_and_empty_cells_do_not():
 
 def test_a_new_library_outdates_results(monkeypatch):
     book.hand_over("rods", RESULTS)
-    monkeypatch.setattr(_handover, "_LIBRARY", "another")
+    monkeypatch.setattr(_cache, "_LIBRARY", "another")
     assert book.handed_over("rods") is None
 
 

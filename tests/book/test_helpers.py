@@ -216,7 +216,7 @@ def test_cache_key_follows_every_file_of_the_library(tmp_path):
     digests = set()
     for name in ("_states.py", "plotting.py", "_table.py"):
         (tmp_path / name).write_text("x = 1")
-        digests.add(_cache._library_digest(tmp_path))
+        digests.add(_cache.library_digest(tmp_path))
     assert len(digests) == 3
 
 

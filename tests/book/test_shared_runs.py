@@ -1,6 +1,7 @@
 """The shared runs keep the sizes of the paper's states, and follow the scales of any other."""
 
 import json
+import warnings
 from pathlib import Path
 
 import pytest
@@ -39,7 +40,8 @@ def test_bins_lags_and_rings_suit_any_thermal_state(asked, P, beta):
     for kind in KINDS:
         options = asked(state, kind)
         del options["R"], options["replicas"]
-        assert _plan.plan_warnings(_plan.make_plan(state, **options)) == []
+        with warnings.catch_warnings(action="error"):
+            _plan.warn_of_plan(_plan.make_plan(state, **options))
     assert 0.7 < asked(state)["t_max"] / scales.relaxation_time < 1.5
     assert asked(state, "precise")["t_max"] > 2 * asked(state)["t_max"]
     assert 0.3 < asked(state, "fine")["lag_step"] * scales.spread < 0.7

@@ -3,10 +3,8 @@
 IPython and ipywidgets are imported only by the functions that display something.
 """
 
-from ._cache import cached, cached_average, cached_measure
-from ._check import check, remark
-from ._exercise import Exercise
-from ._handover import hand_over, handed_over
+from ._cache import cached, cached_average, cached_measure, hand_over, handed_over
+from ._check import Exercise, check, remark
 from ._microscope import microscope
 from ._page import pm, profile, say, show, table
 from ._parameters import STATES, Range, parameters, setup, size

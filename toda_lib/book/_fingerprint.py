@@ -94,15 +94,12 @@ def _parts(value: Any) -> Any:
     if isinstance(value, FunctionType):
         place = value.__module__, value.__qualname__, value.__code__.co_firstlineno
         return place, value.__defaults__, *_closure(value)
-    if type(value).__module__.startswith("toda_lib.") and _has_plain_state(value):
+    is_ours = type(value).__module__.startswith("toda_lib.")
+    if is_ours and type(getattr(value, "state", None)) in (Thermal, GGE):
         return [value.state]  # a prediction, whose work space changes as it is used
     if value is np.random.random.__self__:  # type: ignore[attr-defined]
         return []  # NumPy's global generator: each distribution of SciPy holds it, used or not
     return _pickled_parts(value)
-
-
-def _has_plain_state(value: Any) -> bool:
-    return type(getattr(value, "state", None)) in (Thermal, GGE)
 
 
 def _pickled_parts(value: Any) -> list[Any]:
@@ -112,12 +109,11 @@ def _pickled_parts(value: Any) -> list[Any]:
         recipe = reduce(value) if reduce else value.__reduce_ex__(4)
         if isinstance(recipe, str):
             pickle.dumps(value)  # which fails unless that name leads back to the value
+            return [getattr(value, "__module__", None), recipe]
     except (pickle.PicklingError, TypeError, AttributeError) as error:
         raise ValueError(
             f"function depends on {value!r}, which cannot be recognised again: {error}"
         ) from None
-    if isinstance(recipe, str):
-        return [getattr(value, "__module__", None), recipe]
     return [list(part) if isinstance(part, Iterator) else part for part in recipe]
 
 

@@ -8,7 +8,6 @@ import functools
 import html
 import json
 import re
-from importlib import resources
 from typing import Any
 
 import numpy as np
@@ -35,26 +34,9 @@ def microscope(state: Thermal, caption: str = "", *, chain: Chain | None = None)
     The reader sets the state, kicks particles, and follows any quasiparticle against its predicted
     drift and the band :math:`\pm\sqrt{2\mathfrak{D}t}`. It needs no kernel and no network.
 
-    Parameters
-    ----------
-    state : Thermal
-        The state to start in, with P from 0.1 to 3 and beta from 0.25 to 4.
-    caption : str, optional
-        Markdown to go underneath.
-    chain : Chain, optional
-        The ring to start with, of 20 to 200 particles. By default the browser draws one of 100.
-
-    Raises
-    ------
-    ValueError
-        If the state or the chain is outside these limits.
-
-    Examples
-    --------
-    >>> import toda_lib as toda
-    >>> from toda_lib import book
-    >>> book.microscope(toda.Thermal(P=0.6, beta=1.0))  # doctest: +ELLIPSIS
-    {'text/html': ...}
+    It starts in the `state`, whose P must lie between 0.1 and 3, and beta between 0.25 and 4. The
+    first ring is the `chain`, of 20 to 200 particles, or else one of 100 that the browser draws.
+    The `caption` is Markdown.
     """
     if not isinstance(library_state(state), Thermal):
         raise ValueError(f"state must be a Thermal, got {state!r}")
@@ -67,10 +49,7 @@ def microscope(state: Thermal, caption: str = "", *, chain: Chain | None = None)
     else:
         _require_fitting(chain, state)
         start |= {"r": chain.r.tolist(), "p": chain.p.tolist()}
-    controls, physics, view = (
-        resources.files(__package__).joinpath(name).read_text(encoding="utf-8")
-        for name in ("microscope.html", "ring.js", "microscope.js")
-    )
+    controls, physics, view = map(_page.resource, ("microscope.html", "ring.js", "microscope.js"))
     # A page that is opened from a file cannot import a module, so the two become one.
     script = physics + re.sub(r"(?m)^import .*", "", view)
     markup = (

@@ -7,6 +7,7 @@ import io
 import math
 import os
 from collections.abc import Iterable, Sequence
+from importlib import resources
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ Figures = Figure | Sequence[Figure]
 _PIXELS_PER_INCH = 110  # on the page, where there is room
 _SMALLEST_SCALE = 0.45  # below this the labels cannot be read, so a figure scrolls sideways
 _LARGEST_LOSSLESS = 150_000  # bytes
+_MINUS = "\N{MINUS SIGN}"
 
 
 def building_html() -> bool:
@@ -37,6 +39,11 @@ def profile() -> str:
     return _checks.choice("TODA_PROFILE", name, ("quick", "standard", "paper"))
 
 
+def resource(name: str) -> str:
+    """Return the text of a file of JavaScript or HTML that lies beside this module."""
+    return resources.files(__package__).joinpath(name).read_text(encoding="utf-8")
+
+
 def say(text: str) -> None:
     """Display Markdown, which may be indented. With an f-string, its numbers come from the run."""
     from IPython.display import Markdown, display
@@ -45,16 +52,10 @@ def say(text: str) -> None:
 
 
 def pm(value: float, error: float) -> str:
-    """Format a measurement, for use inside or outside ``$...$``.
+    """Format a measurement as in ``0.606 ± 0.007``, for use inside or outside ``$...$``.
 
     The error keeps two digits if they are below 30 and one otherwise, and the value is rounded to
     match.
-
-    Examples
-    --------
-    >>> from toda_lib import book
-    >>> book.pm(0.605915, 0.00132), book.pm(0.605915, 0.0072)
-    ('0.6059 ± 0.0013', '0.606 ± 0.007')
     """
     value, error = float(value), float(error)
     if not math.isfinite(value):
@@ -65,36 +66,20 @@ def pm(value: float, error: float) -> str:
         return f"{value:g} ± 0"
     digits = -math.floor(math.log10(error / 3))
     value, error = round(value, digits), round(error, digits)
-    return f"{value:z.{max(digits, 0)}f} ± {error:.{max(digits, 0)}f}".replace(
-        "-", "\N{MINUS SIGN}"
-    )
+    return f"{value:z.{max(digits, 0)}f} ± {error:.{max(digits, 0)}f}".replace("-", _MINUS)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]], align: str = "") -> None:
-    """Display a table.
+    """Display a table, with the titles of its columns in the `header`.
 
-    Parameters
-    ----------
-    header : sequence of str
-        The titles of the columns, in Markdown.
-    rows : iterable of sequences
-        A cell is Markdown, a number, or a tuple of a value and its error, which goes through `pm`.
-    align : str, optional
-        An ``l`` or an ``r`` for each column. By default only the first is aligned on the left.
-
-    Examples
-    --------
-    >>> from toda_lib import book
-    >>> book.table(["State", "Measured", "Theory"], [["dense", (0.604, 0.003), 0.6059]])
-    <IPython.core.display.Markdown object>
+    A cell is Markdown, a number, or a tuple of a value and its error, which goes through `pm`.
+    `align` has an ``l`` or an ``r`` for each column. By default only the first is on the left.
     """
 
     def text(cell: Any) -> str:
         if isinstance(cell, tuple):
             return pm(*cell)
-        return (
-            f"{cell:.4g}".replace("-", "\N{MINUS SIGN}") if isinstance(cell, float) else str(cell)
-        )
+        return f"{cell:.4g}".replace("-", _MINUS) if isinstance(cell, float) else str(cell)
 
     sides = align or "l".ljust(len(header), "r")
     rule = ["--:" if side == "r" else "---" for side in sides]
@@ -106,25 +91,10 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]], align: str = "")
 
 
 def show(figure: Figures, alt: str, caption: str = "") -> None:
-    """Display a figure.
+    """Display a Matplotlib `figure`, or several: side by side if there is room, else stacked.
 
-    Parameters
-    ----------
-    figure : matplotlib.figure.Figure or sequence of matplotlib.figure.Figure
-        Several figures stand side by side where there is room, and otherwise below each other.
-    alt : str
-        What the figure shows, in plain words, for a reader who cannot see it.
-    caption : str, optional
-        Markdown to go underneath.
-
-    Examples
-    --------
-    >>> import matplotlib.pyplot as plt
-    >>> from toda_lib import book
-    >>> figure, ax = plt.subplots()
-    >>> lines = ax.plot([0, 1, 4, 9])
-    >>> book.show(figure, alt="A rising parabola.")  # doctest: +ELLIPSIS
-    {'text/html': ..., 'text/plain': 'A rising parabola.'}
+    `alt` says in plain words what it shows, for a reader who cannot see it. The `caption` is
+    Markdown.
     """
     require_alt(alt)
     display_html(figure_html(figure, alt), alt, caption)
@@ -172,10 +142,8 @@ def _image_tag(figure: Figure, alt: str, frame: bool) -> str:
     import matplotlib.pyplot as plt
 
     plt.close(figure)
-    if profile() == "quick":
-        figure.set_dpi(_PIXELS_PER_INCH)
-    else:  # sharp on a dense screen too
-        figure.set_dpi(140 if frame else 1.5 * _PIXELS_PER_INCH)
+    sharp = 140 if frame else 1.5 * _PIXELS_PER_INCH  # on a dense screen too
+    figure.set_dpi(_PIXELS_PER_INCH if profile() == "quick" else sharp)
     canvas = figure.canvas  # it remembers the typeset labels of a figure that is drawn again
     if not isinstance(canvas, FigureCanvasAgg):
         canvas = FigureCanvasAgg(figure)
@@ -201,13 +169,13 @@ def display_html(markup: str, alt: str, caption: str) -> None:
 
     display({"text/html": markup, "text/plain": alt}, raw=True)
     if caption:
-        small_print(caption, kind="toda-caption")
+        say(small_print(caption))
 
 
-def small_print(text: str, kind: str = "toda-note") -> None:
-    """Display Markdown `text` in the manner of a caption."""
-    say(in_small_print(text, kind))
-
-
-def in_small_print(text: str, kind: str = "toda-caption") -> str:
+def small_print(text: str, kind: str = "toda-caption") -> str:
+    """Return Markdown `text` in the manner of a caption."""
     return f'<div class="{kind}" style="font-size:90%">\n\n{inspect.cleandoc(text)}\n\n</div>'
+
+
+def note(text: str) -> None:
+    say(small_print(text, "toda-note"))

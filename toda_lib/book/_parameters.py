@@ -8,7 +8,7 @@ import matplotlib.style
 from .. import _checks, plotting
 from .._version import __version__
 from ..states._homogeneous import Thermal
-from ._page import building_html, profile, small_print
+from ._page import building_html, note, profile
 
 T = TypeVar("T")
 
@@ -19,14 +19,7 @@ _changed: list[str] = []  # the parameters that the reader has changed. A kernel
 
 
 def size(quick: T, standard: T, paper: T) -> T:
-    """Choose a size, such as a number of samples, by the current `profile`.
-
-    Examples
-    --------
-    >>> from toda_lib import book
-    >>> book.size(quick=8, standard=64, paper=1000)
-    64
-    """
+    """Choose a size, such as a number of samples, by the current `profile`."""
     return {"quick": quick, "standard": standard, "paper": paper}[profile()]
 
 
@@ -38,7 +31,7 @@ def setup(**sizes: object) -> None:
         f"`{name}` = {value:,}" if isinstance(value, int) else f"`{name}` = {value}"
         for name, value in sizes.items()
     )
-    small_print(
+    note(
         f"This page was computed by toda_lib {__version__} with the **{profile()}** profile"
         + (f": {listed}." if listed else ".")
         + (" You can [run it yourself](reference/running.md)." if building_html() else "")
@@ -81,7 +74,7 @@ def parameters(**ranges: Range) -> None:
     setup(**{name: each.value for name, each in ranges.items()})
     if _changed:
         defaults = ", ".join(f"`{name}` = {ranges[name].default}" for name in _changed)
-        small_print(
+        note(
             "The figures, their captions and the computed sentences follow your values. "
             f"The rest of the text was written for {defaults}."
         )

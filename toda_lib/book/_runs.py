@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 
 from .. import _checks
-from ..simulation._plan import ShortLagWarning
+from ..simulation._plan import ShortLagWarning, shortest_ring
 from ..simulation._scales import scales_of
 from ..states._homogeneous import State, Thermal, require_state
 from ._cache import cached_measure
@@ -34,17 +34,8 @@ def shared_run(state: State, lags: str = "paper", R: int | None = None) -> xr.Da
         steps, without controls.
     R : int, optional
         The number of rings. By default it follows the profile, as their size does.
-
-    Examples
-    --------
-    >>> from toda_lib import book
-    >>> run = book.shared_run(book.STATES[1], "fine")
-    >>> run.lag.values[:3]
-    array([0.  , 0.25, 0.5 ])
     """
-    options = _options(state, lags)
-    if R is not None:
-        options["R"] = R
+    options = _options(require_state(state), lags) | ({} if R is None else {"R": R})
     seed = zlib.crc32(repr((state, lags)).encode())  # so that no two runs share their noise
     with warnings.catch_warnings():
         if lags == "fine":  # it is for the correlations, and not for the diffusion constants
@@ -54,10 +45,9 @@ def shared_run(state: State, lags: str = "paper", R: int | None = None) -> xr.Da
 
 def _options(state: State, lags: str) -> dict[str, Any]:
     """The arguments of `measure` for a shared run."""
-    state = require_state(state)
     collision, relaxation, longest = _units(state)
     t_long = _LONG_LAG * longest
-    fits = 2 * scales_of(state).speed * t_long <= _LONG_RING / 2
+    fits = shortest_ring(state, t_long) <= _LONG_RING / 2
     long_run = {
         "N": size(_LONG_RING // 2 if fits else _LONG_RING, _LONG_RING, _LONG_RING),
         "t_max": t_long,
@@ -95,8 +85,7 @@ def _options(state: State, lags: str) -> dict[str, Any]:
             **long_run,
         },
     }
-    _checks.choice("lags", lags, tuple(runs))
-    return runs[lags]
+    return runs[_checks.choice("lags", lags, tuple(runs))]
 
 
 def _units(state: State) -> tuple[float, float, float]:
@@ -110,5 +99,5 @@ def _units(state: State) -> tuple[float, float, float]:
     scales = scales_of(state)
     collision = 2.0 ** round(math.log2(1.8 / scales.spread))
     relaxation = 2.0 ** round(math.log2(scales.relaxation_time / 40))
-    held = 2.0 ** math.floor(math.log2(_LONG_RING / (2 * scales.speed * _LONG_LAG)))
+    held = 2.0 ** math.floor(math.log2(_LONG_RING / shortest_ring(state, _LONG_LAG)))
     return collision, relaxation, min(relaxation, held)

@@ -35,26 +35,14 @@ class Stopped(KeyboardInterrupt):
 def map_samples(function: Callable[..., Any], R: int, seed: int = 0, **parameters: Any) -> Any:
     """Call ``function(rng, **parameters)`` for `R` independent random streams, on all cores.
 
+    The streams are those of `toda_lib.average`, which keeps only the mean, but can also save to a
+    file and use a cluster. Here the results are stacked along a new first axis, with their masks.
+    If `function` returns a tuple or a dict, each of its entries is stacked. The labels of a pandas
+    or xarray result must be the same in every sample.
+
     The calls run in threads, so they overlap while they are inside the library's kernels or large
     NumPy operations. The result does not depend on the number of cores. A call that was
-    interrupted goes on when it is repeated in the same kernel. This keeps every sample: for their
-    mean alone, `toda_lib.average` can also save to a file and use a cluster.
-
-    Parameters
-    ----------
-    function, R, seed, **parameters
-        As in `toda_lib.average`, which has the same streams.
-
-    Returns
-    -------
-    numpy.ndarray or tuple or dict
-        The results, stacked along a new first axis, with their masks. If `function` returns a tuple
-        or a dict, each of its entries is stacked.
-
-    Raises
-    ------
-    ValueError
-        If the labels of a pandas or xarray result change from sample to sample.
+    interrupted goes on when it is repeated in the same kernel.
 
     Examples
     --------
@@ -122,14 +110,7 @@ def _sample(function: Callable[..., Any], seed: int, index: int) -> Any:
 
 
 def mean_and_error(samples: ArrayLike) -> tuple[Array, Array]:
-    """Return the mean and its standard error over the first axis, of independent samples.
-
-    Examples
-    --------
-    >>> from toda_lib import book
-    >>> book.pm(*book.mean_and_error([1, 3]))
-    '2.0 ± 1.0'
-    """
+    """Return the mean and its standard error over the first axis, of independent samples."""
     if _checks.is_masked(samples):
         raise ValueError("samples must have no masked entries: fill or drop them")
     samples = np.atleast_1d(np.asarray(samples, complex if np.iscomplexobj(samples) else float))
@@ -143,15 +124,7 @@ def with_replicas(run: xr.Dataset, *names: str, **renamed: str) -> xr.Dataset:
     """Select variables of a run together with their replicas, for `toda_lib.jackknife`.
 
     Arithmetic on the selection acts on the replicas too, so that the errors stay right. A keyword
-    gives a variable a new name.
-
-    Examples
-    --------
-    >>> import toda_lib as toda
-    >>> from toda_lib import book
-    >>> run = toda.average(lambda rng: {"x": rng.normal()}, R=8, replicas=True, progress=False)
-    >>> list(book.with_replicas(run, y="x"))
-    ['y', 'y_replicas']
+    gives a variable a new name, as in ``with_replicas(run, "dos", D="diffusion")``.
     """
     selected: dict[str, xr.DataArray] = {}
     for new, old in ({name: name for name in names} | renamed).items():

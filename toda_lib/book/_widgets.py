@@ -8,40 +8,13 @@ import io
 import itertools
 import warnings
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 from .. import _checks
 from . import _page
 
-# The handlers are attributes, so that the output needs no script file and no unique identifiers.
-_SHOW_FRAME = """
-const box = this.closest('.toda-slider');
-let chosen = 0;
-box.querySelectorAll('input').forEach(range => {
-  chosen = chosen * (Number(range.max) + 1) + Number(range.value);
-});
-box.querySelectorAll('.toda-frame').forEach((frame, index) => {
-  frame.style.display = index == chosen ? '' : 'none';
-});
-box.parentNode.nextElementSibling?.querySelectorAll('.toda-says').forEach((words, index) => {
-  words.hidden = index != chosen;
-});
-const label = this.parentNode.querySelectorAll('data')[this.value].value;
-this.parentNode.querySelector('output').textContent = label;
-this.setAttribute('aria-valuetext', label);
-"""
-_PLAY = """
-const range = this.parentNode.querySelector('input');
-const stop = () => { clearInterval(this.timer); this.timer = null; this.textContent = 'Play'; };
-if (this.timer) return stop();
-this.textContent = 'Pause';
-range.onpointerdown = stop;
-this.timer = setInterval(() => {
-  if (!this.isConnected) return stop();
-  range.value = (Number(range.value) + 1) % (Number(range.max) + 1);
-  range.dispatchEvent(new Event('input'));
-}, 1000 / this.dataset.fps);
-"""
+_HANDLER = html.escape(f"({_page.resource('slider.js').partition('export default')[2]})(this)")
 _BUSY_STYLE = "<style>.toda-outdated .widget-output { opacity: 0.3 }</style>"
 _SETTLE_SECONDS = 0.15  # for the changes that have queued up to reach the kernel
 
@@ -81,36 +54,20 @@ def slider(
         As for `show`.
     start : int
         The index of the frame that is shown first.
-    play : bool
-        Add a button that runs through the frames.
-    fps : float
-        How many frames that button shows in a second.
-
-    Examples
-    --------
-    >>> import matplotlib.pyplot as plt
-    >>> from toda_lib import book
-    >>> def draw(n):
-    ...     figure, ax = plt.subplots()
-    ...     ax.plot([x**n for x in range(9)])
-    ...     return figure
-    >>> book.slider(draw, [1, 2], "n = {}", alt="A power law.")  # doctest: +ELLIPSIS
-    {'text/html': ..., 'text/plain': 'A power law.'}
+    play, fps
+        Add a button that runs through the frames, at so many in a second.
     """
     _page.require_alt(alt)
     values = list(values)
     if len(values) < 2:
         raise ValueError(f"values must hold at least two frames, got {len(values)}")
-    if _checks.integer("start", start, 0) >= len(values):
-        raise ValueError(f"start must be below the number of frames, {len(values)}, got {start}")
+    start = _checks.integer("start", start, 0, len(values) - 1)
     fps = _checks.positive("fps", fps)
     labels = [label.format(value) if isinstance(label, str) else label(value) for value in values]
-    button = (
-        f'<button type="button" style="min-width:4.5em" data-fps="{fps}" '
-        f'onclick="{html.escape(_PLAY)}">Play</button>'
-    )
-    only = _Range("Frame of the figure", values, labels, int(start))
-    _show_frames(draw, [only], alt, lambda _: caption, button if play else "")
+    button = f'<button type="button" style="min-width:4.5em" data-fps="{fps}" onclick="{_HANDLER}">'
+    button = f"{button}Play</button>" if play else ""
+    only = _Range("Frame of the figure", values, labels, start)
+    _show_frames(lambda **x: draw(x[only.name]), [only], alt, lambda **_: caption, button)
 
 
 def explore(
@@ -141,17 +98,6 @@ def explore(
         gets only a note, though `draw` is still called once, so that a fault fails the build.
     **controls
         A tuple ``(min, max, step)`` makes a slider and a list a menu. A widget is used as it is.
-
-    Examples
-    --------
-    >>> import matplotlib.pyplot as plt
-    >>> from toda_lib import book
-    >>> def draw(n=2):
-    ...     figure, ax = plt.subplots()
-    ...     ax.plot([x**n for x in range(9)])
-    ...     return figure
-    >>> book.explore(draw, "A power law.", button=True, n=(1, 5))  # doctest: +ELLIPSIS
-    VBox(children=(IntSlider(value=2, ...
     """
     from IPython.display import display
 
@@ -164,12 +110,16 @@ def explore(
             raise ValueError(f"frames must hold at least two values of {name}, got {len(values)}")
     widgets = _widgets_for(draw, controls)
     describe = caption if callable(caption) else lambda **_: caption
-    if _page.building_html():
-        _explore_without_kernel(draw, alt, describe, frames, _values(widgets))
-        names = ", ".join(f"`{name}`" for name in controls)
-        _page.small_print(f"In JupyterLab this cell is a live explorer, with controls for {names}.")
-    else:
+    if not _page.building_html():
         display(_Explorer(draw, alt, describe, widgets, button).panel)
+        return
+    initial = _values(widgets)
+    if ranges := [_named_range(name, values, initial[name]) for name, values in frames.items()]:
+        _show_frames(partial(draw, **initial), ranges, alt, partial(describe, **initial))
+    else:
+        _page.panels(_page.as_figures(draw(**initial), "draw must return"), alt)
+    names = ", ".join(f"`{name}`" for name in controls)
+    _page.note(f"In JupyterLab this cell is a live explorer, with controls for {names}.")
 
 
 def _widgets_for(draw: Callable[..., Any], controls: dict[str, Any]) -> dict[str, Any]:
@@ -263,7 +213,7 @@ class _Explorer:
             picture = _page.figure_html(self._draw(**values), self._alt)
         shown = [
             {"text/html": picture, "text/plain": self._alt},
-            {"text/markdown": _page.in_small_print(self._describe(**values))},
+            {"text/markdown": _page.small_print(self._describe(**values))},
         ]
         streams = {
             "stdout": printed.getvalue().rpartition("\r")[2],  # without progress bars
@@ -273,26 +223,6 @@ class _Explorer:
             *({"output_type": "stream", "name": k, "text": v} for k, v in streams.items() if v),
             *({"output_type": "display_data", "data": data, "metadata": {}} for data in shown),
         ]
-
-
-def _explore_without_kernel(
-    draw: Callable[..., _page.Figures],
-    alt: str,
-    describe: Callable[..., str],
-    frames: Mapping[str, Any],
-    initial: dict[str, Any],
-) -> None:
-    import matplotlib.pyplot as plt
-
-    def keywords(values: tuple[Any, ...]) -> dict[str, Any]:
-        return initial | dict(zip(frames, values, strict=True))
-
-    if not frames:
-        for figure in _page.as_figures(draw(**initial), "draw must return"):
-            plt.close(figure)
-        return
-    ranges = [_named_range(name, values, initial[name]) for name, values in frames.items()]
-    _show_frames(lambda *x: draw(**keywords(x)), ranges, alt, lambda *x: describe(**keywords(x)))
 
 
 def _named_range(name: str, values: list[Any], initial: Any) -> _Range:
@@ -313,14 +243,14 @@ def _show_frames(
     frames, captions, own_captions = "", set(), ""
     for indices in itertools.product(*(range(len(each.values)) for each in ranges)):
         chosen = list(zip(ranges, indices, strict=True))
-        values = [each.values[i] for each, i in chosen]
-        figures = _page.as_figures(draw(*values), "draw must return")
+        values = {each.name: each.values[i] for each, i in chosen}
+        figures = _page.as_figures(draw(**values), "draw must return")
         text = ", ".join(each.labels[i] for each, i in chosen)
         is_first = all(i == each.start for each, i in chosen)
         style, hidden = ("", "") if is_first else ("display:none", " hidden")
         row = _page.panels(figures, f"{alt} ({text})", frame=True)
         frames += f'<div class="toda-frame" style="{style}">{row}</div>'
-        captions.add(caption := describe(*values))
+        captions.add(caption := describe(**values))
         own_captions += f'<span class="toda-says"{hidden}>{" ".join(caption.split())}</span>'
     width = sum(_page.page_width(figure) + 4 for figure in figures)
     label_width = 1 + max(len(label) for each in ranges for label in each.labels)
@@ -338,7 +268,7 @@ def _handle(control: _Range, label_width: int, button: str) -> str:
         f'<input type="range" min="0" max="{len(labels) - 1}" value="{control.start}" '
         f'autocomplete="off" aria-label="{html.escape(control.name)}" aria-valuetext="{first}" '
         'data-lm-suppress-shortcuts="true" '  # or JupyterLab takes the arrow keys
-        f'style="flex:1;min-width:5em" oninput="{html.escape(_SHOW_FRAME)}">'
+        f'style="flex:1;min-width:5em" oninput="{_HANDLER}">'
         f'<output style="width:{label_width}ch;max-width:50%">{first}</output>'
         + "".join(f'<data value="{label}" hidden></data>' for label in labels)
         + "</div>"

@@ -32,8 +32,7 @@ def theory(
 ) -> None:
     """Write a row of predictions for each rapidity. Scalars repeat, to keep the CSV plain."""
     state = _pop_state(options)
-    if _checks.integer("--points", points, 1) > _MOST_POINTS:
-        raise ValueError(f"--points must be at most {_MOST_POINTS:,}, got {points:,}")
+    _checks.integer("--points", points, 1, _MOST_POINTS)
     prediction = predict(state)
     low, high = _support(prediction)
     low, high = low if w_min is None else w_min, high if w_max is None else w_max

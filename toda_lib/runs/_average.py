@@ -16,7 +16,7 @@ from ..kernels import _progress
 from . import _identity, _outcome
 from ._identity import Probe
 from ._outcome import Outcome
-from ._run import MOST_SAMPLES, Output, checked_seed, checked_size, opened, run
+from ._run import MOST_SAMPLES, Output, checked_seed, opened, run
 from ._tally import GROUPS, Estimate, Rows, Sample, Tally, as_result, leave_one_out, stream
 from ._workers import Execution, batches
 
@@ -84,7 +84,7 @@ def average(
     >>> bool(abs(run.value - 1.5) < 4 * run.value_err)
     True
     """
-    how, R = Execution(workers, executor, progress), checked_size(R)
+    how, R = Execution(workers, executor, progress), _checks.integer("R", R, 2, MOST_SAMPLES)
     attrs = _attributes(function, parameters)
     given = ["seed", *map(_identity.attribute_name, parameters)]
     bound = partial(function, **parameters)

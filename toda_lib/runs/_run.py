@@ -21,21 +21,11 @@ Output = str | os.PathLike[str] | None
 MOST_SAMPLES = 10**12
 
 
-def checked_size(R: int) -> int:
-    """Return the number of samples as an int."""
-    R = _checks.integer("R", R, 2)
-    if R > MOST_SAMPLES:
-        raise ValueError(f"R must be at most {MOST_SAMPLES:.0e}, got {R}")
-    return R
-
-
 def checked_seed(seed: Any) -> int:
     """Return `seed` as an int that a file can hold, or a random one for None."""
     if seed is None:
         return int(np.random.default_rng().integers(2**63))
-    if _checks.integer("seed", seed, 0) >= 2**63:
-        raise ValueError(f"seed must be below 2**63, got {seed}")
-    return int(seed)
+    return _checks.integer("seed", seed, 0, 2**63 - 1)
 
 
 def opened(output: Output) -> AbstractContextManager["Checkpoint | None"]:

@@ -83,10 +83,8 @@ class Waves(NamedTuple):
 
     def exact_moments(self, P: float) -> Array:
         """The mean of `moments` in the thermal state."""
-        return (
-            self.moments(spectrum(P, 2 * np.pi / self.N * np.arange(self.size, dtype=float)))
-            / self.N
-        )
+        k = 2 * np.pi / self.N * np.arange(self.size, dtype=float)
+        return self.moments(spectrum(P, k)) / self.N
 
 
 @kernel
@@ -258,7 +256,9 @@ _FEWEST_GROUPS = 32  # to fit those
 
 
 def fewest_samples(plan: Plan) -> int:
-    """The samples from which the controls are used."""
+    """The samples from which the controls are used, or 0 if there are none."""
+    if not plan.controls:
+        return 0
     needed = _FEWEST_CELLS / waves_of(plan)[-1].cells * FOLDS / (FOLDS - 1)
     return max(2 * FOLDS, int(needed) + 1)
 

@@ -24,17 +24,13 @@ def charge(chain: Chain | xr.Dataset, n: int) -> Array | xr.DataArray:
 
     :math:`I^{[0]}_j = r_j` is the stretch, and :math:`I^{[n]}_j = 2(L^n)_{j,j}` for
     :math:`n \ge 1`: the momentum, the energy and so on. The energy of a bond is shared equally
-    by its two sites.
+    by its two sites. This is :math:`Q^{[n]}` in Eq. (11) of Chahal et al., arXiv:2606.15131.
 
     A `Chain` gives an array, and a path from `evolve` or `track`, at any selection of its times,
     gives a DataArray over ``(time, site)``. An open chain has no stretch at its last site.
 
     The sites of a path may have any labels, but none may be cut out or moved apart from its bond.
     Its ``q`` shows whether they were, and without ``q`` the labels must ascend.
-
-    References
-    ----------
-    Chahal et al., arXiv:2606.15131, Eq. (11), where it is called :math:`Q^{[n]}`.
 
     Examples
     --------
@@ -60,11 +56,8 @@ def current(chain: Chain | xr.Dataset, n: int) -> Array | xr.DataArray:
     For :math:`n \ge 1`, :math:`J^{[n]}_j = 4a_j(L^n)_{j,j+1}` flows from site :math:`j` to the
     next, so that :math:`\dot I^{[n]}_j = J^{[n]}_{j-1} - J^{[n]}_j`. The stretch lives on bonds,
     so its current :math:`J^{[0]}_j = -p_j` obeys :math:`\dot r_j = J^{[0]}_j - J^{[0]}_{j+1}`.
-    The arguments and the result are as for `charge`.
-
-    References
-    ----------
-    Chahal et al., arXiv:2606.15131, Eq. (12), which prints a factor 2 for the 4.
+    This is Eq. (12) of Chahal et al., which prints a factor 2 for the 4. The arguments and the
+    result are as for `charge`.
 
     Examples
     --------
@@ -183,6 +176,9 @@ def _require_representable(diagonal: Array, below: Array, n: int) -> None:
 def local_dos(source: Chain | xr.Dataset, w: ArrayLike, sites: ArrayLike) -> xr.DataArray:
     r"""The density of states :math:`\rho(w)` in each cell of a chain, per particle and unit w.
 
+    The result is over ``(site, w)``, the middles of the cells and of the bins, and for tracks also
+    over ``time``. Eq. (14) of Chahal et al. is that of a whole chain, in :math:`\lambda = w/2`.
+
     Parameters
     ----------
     source : Chain or xarray.Dataset
@@ -195,16 +191,6 @@ def local_dos(source: Chain | xr.Dataset, w: ArrayLike, sites: ArrayLike) -> xr.
     sites : array_like
         The ascending edges of the cells, from 0 to N at most. The cell from ``a`` to ``b`` holds
         the sites ``a:b``. An edge that is not a whole number divides a site.
-
-    Returns
-    -------
-    xarray.DataArray
-        Over ``(site, w)``, the middles of the cells and of the bins. Tracks at several times give
-        ``(time, site, w)``.
-
-    References
-    ----------
-    Chahal et al., arXiv:2606.15131, Eq. (14), for the whole chain and for :math:`\lambda = w/2`.
 
     Examples
     --------

@@ -8,7 +8,6 @@ Gaussian and Gamma moments, so the mean of a product of two such sums factorises
 
 import math
 from functools import cache, lru_cache
-from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -134,13 +133,9 @@ def _means(P: float) -> Array:
     return np.append(-scipy.special.digamma(P), _single_walks(P)[1:])
 
 
-class _Covariances(NamedTuple):
-    charges: Array  # between sites, over (distance, n, m)
-    mixed: Array  # between a site and the bonds to its right, over (bond, n)
-
-
 @lru_cache(maxsize=16)
-def _covariances(P: float) -> _Covariances:
+def _covariances(P: float) -> tuple[Array, Array]:
+    """Between sites, over (distance, n, m), and with the bonds to the right, over (bond, n)."""
     matrices, mean = _site_matrices(), _single_walks(P)
     stays = np.add.outer(np.arange(FEATURES), np.arange(FEATURES))
     momentum = _momentum_moments()[stays]
@@ -155,4 +150,4 @@ def _covariances(P: float) -> _Covariances:
             pairs = (half @ second).sum(axis=0) * force
         covariance = pairs[:FEATURES, :FEATURES] - np.outer(mean, mean)
         charges[distance] = (covariance + covariance.T) / 2
-    return _Covariances(charges, np.array([_single_walks(P, bond) for bond in range(_REACH)]))
+    return charges, np.array([_single_walks(P, bond) for bond in range(_REACH)])

@@ -42,20 +42,13 @@ def evolve(chain: Chain, times: ArrayLike) -> xr.Dataset:
     These are Eq. (2) of Chahal et al. The rapidities are conserved to rounding error, and there is
     no step size to choose.
 
-    Parameters
-    ----------
-    chain : Chain
-        The configuration at time zero.
-    times : float or array_like
-        Ascending and not negative. One time is as good as a list of one. Times that are too many
-        for the memory, or too late for any digit to be right, are refused.
+    The `chain` is the configuration at time zero. `times` is one time or several, ascending and not
+    negative. Times that are too many for the memory, or too late for any digit to be right, are
+    refused.
 
-    Returns
-    -------
-    xarray.Dataset
-        ``q`` and ``p`` over ``(time, site)`` and ``r`` over ``(time, bond)``. A ring has its
-        ``length`` as an attribute. To go on from ``times[i]``, use
-        ``Chain.from_positions(result.q[i], result.p[i], result.attrs.get("length"))``.
+    The result has ``q`` and ``p`` over ``(time, site)`` and ``r`` over ``(time, bond)``. A ring has
+    its ``length`` as an attribute. To go on from ``times[i]``, use
+    ``Chain.from_positions(result.q[i], result.p[i], result.attrs.get("length"))``.
 
     Warnings
     --------

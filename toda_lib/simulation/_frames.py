@@ -35,7 +35,8 @@ def track_frames(
 
     Each frame is advanced by the Toda flow to the time of the next, where the eigenvectors of the
     two are paired so that the sum of their squared overlaps is largest. On a Toda trajectory that
-    gives what `track` gives, however far apart the frames are. The cost is linear in N.
+    gives what `track` gives, however far apart the frames are. The cost is linear in N. It warns
+    if the frames are too far apart, or the dynamics too far from Toda's, to trust the labels.
 
     Parameters
     ----------
@@ -54,11 +55,6 @@ def track_frames(
         The variables of `track`, with ``w`` over ``(time, alpha)``. ``alpha`` is the rank of a
         rapidity in the first frame. ``overlap`` is the squared overlap of the link that leads to
         a frame, and 1 in the first. The velocities are those that the Toda flow would give.
-
-    Warns
-    -----
-    RuntimeWarning
-        If the frames are too far apart, or the dynamics too far from Toda's, to trust the labels.
 
     Examples
     --------
@@ -102,9 +98,8 @@ def track_frames(
         w=(("time", "alpha"), w, {"long_name": "rapidity w"}),
         overlap=(("time", "alpha"), overlap, {"long_name": "squared overlap of the link"}),
     )
-    return result.assign_attrs(
-        {"method": "frames"} | ({} if length is None else {"length": length})
-    )
+    ring = {} if length is None else {"length": length}
+    return result.assign_attrs(method="frames", **ring)
 
 
 class _Frame(NamedTuple):

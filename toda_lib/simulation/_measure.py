@@ -4,7 +4,7 @@ import math
 import warnings
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal, cast
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ import xarray as xr
 
 from .. import _checks
 from ..runs._identity import parameter_differences, sampler_difference
-from ..runs._run import Output, checked_size, opened, run
+from ..runs._run import MOST_SAMPLES, Output, opened, run
 from ..runs._tally import GROUPS, Estimate, Rows, Sample, Tally, as_result, leave_one_out, stream
 from ..runs._workers import Execution
 from ..states._own import attrs_of, measurable
@@ -46,7 +46,8 @@ def measure(
 ) -> xr.Dataset:
     r"""Measure the density of states, velocities and diffusion constants of a state.
 
-    It warns if the lags are clearly too short, the bins too wide or the ring too small.
+    The correlation is Eq. (55) of Chahal et al., arXiv:2606.15131, and the running constant their
+    Eq. (56). It warns if the lags are clearly too short, the bins too wide or the ring too small.
 
     Parameters
     ----------
@@ -123,10 +124,6 @@ def measure(
         ``variance``, ``eigenvector_variance``, ``tagged_variance``
             The variance of the displacement, over ``lag``.
 
-    References
-    ----------
-    Chahal et al., arXiv:2606.15131: the correlation is Eq. (55), and the running constant Eq. (56).
-
     Examples
     --------
     >>> import toda_lib as toda
@@ -134,17 +131,13 @@ def measure(
     >>> bool(abs(run.tagged_diffusion - 0.606) < 5 * run.tagged_diffusion_err)
     True
     """
-    how, R = Execution(workers, executor, progress), checked_size(R)
+    how, R = Execution(workers, executor, progress), _checks.integer("R", R, 2, MOST_SAMPLES)
     state = measurable(state, how)
     age = _plan.checked_age(state, age)
     with opened(output) as file:
         stored = file.parameters_of("measure") if file else None
-        if (
-            file
-            and stored
-            and not assume_same
-            and (found := sampler_difference(stored, attrs_of(state)))
-        ):
+        found = sampler_difference(stored, attrs_of(state)) if stored and not assume_same else ""
+        if file and found:
             raise ValueError(
                 f"{file.label} holds a run of another state: {found}. Choose another output, or "
                 "pass assume_same=True to extend this one all the same"
@@ -155,20 +148,9 @@ def measure(
             N = stored["N"]
         if is_fitted := _is_auto("t_max", t_max):
             t_max = _plan.fitted_t_max(state, age, partial(_pilot, how))
-        plan = _plan.make_plan(
-            state,
-            N=N,
-            t_max=cast(float, t_max),
-            seed=seed,
-            bin_width=cast(float, bin_width),
-            lag_step=lag_step,
-            duration=duration,
-            method=method,
-            dt=dt,
-            controls=controls,
-            age=age,
-            is_fitted=is_fitted,
-        )
+        options: dict[str, Any] = {"t_max": t_max, "bin_width": bin_width, "is_fitted": is_fitted}
+        options |= {"lag_step": lag_step, "duration": duration, "method": method, "dt": dt}
+        plan = _plan.make_plan(state, N, seed=seed, controls=controls, age=age, **options)
         if file and stored:
             optional = {"seed": seed, "duration": duration}
             free = {"first_bin", "bins"} | {name for name in optional if optional[name] is None}
@@ -178,10 +160,10 @@ def measure(
             plan = replace(theirs, state=state)
         experiment = Measuring(plan)
         _plan.require_feasible(plan, experiment.tally_bytes, is_default_ring=N is None)
-        _warn(_plan.plan_warnings(plan))
+        _plan.warn_of_plan(plan)
         tally = run(experiment, R, replicas, how, file)
     result = experiment.summarise(tally, replicas=True)
-    _warn(_plan.result_warnings(plan, result, experiment.fewest_for_controls))
+    _plan.warn_of_result(plan, result, _controls.fewest_samples(plan))
     return result if replicas else result.drop_dims("replica")
 
 
@@ -199,11 +181,6 @@ def _comparable(theirs: Plan, ours: Plan, free: set[str]) -> list[dict[str, Any]
     return [{name: attrs[name] for name in attrs if name not in free} for attrs in both]
 
 
-def _warn(messages: list[str] | list[RuntimeWarning]) -> None:
-    for message in messages:
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
-
-
 def _pilot(how: Execution, plan: Plan, R: int) -> xr.Dataset:
     experiment, how = Measuring(plan), replace(how, label=f"pilot at lag {plan.t_max:.3g}")
     return experiment.summarise(run(experiment, R, False, how, None), replicas=True)
@@ -218,9 +195,8 @@ def sample_sums(plan: Plan, index: int) -> Sample:
         q, p, _ = raw_particles(chain, times, recording)
         paths = [_estimators.particle_paths(plan, q, p)]
     else:
-        paths = _estimators.paths_of(
-            plan, raw_tracks(chain, times, plan.method, plan.dt or None, recording)
-        )
+        tracks = raw_tracks(chain, times, plan.method, plan.dt or None, recording)
+        paths = _estimators.paths_of(plan, tracks)
     tables = {"sums": _estimators.sum_moments(plan, paths)}
     if recording is not None:
         tables |= _controls.control_sums(plan, paths, recording)
@@ -249,10 +225,6 @@ class Measuring:
         return self.plan.sample_bytes + 48 * numbers
 
     @property
-    def fewest_for_controls(self) -> int:
-        return _controls.fewest_samples(self.plan) if self.plan.controls else 0
-
-    @property
     def task(self) -> partial[Sample]:
         return partial(sample_sums, self.plan)
 
@@ -272,11 +244,10 @@ class Measuring:
             message = f"{outside} of {R * plan.N} rapidities fell outside the bins"
             warnings.warn(message, RuntimeWarning, stacklevel=3)
         estimator = partial(_estimators.estimates, plan)
-        if 0 < self.fewest_for_controls <= R:
+        if 0 < _controls.fewest_samples(plan) <= R:
             values = leave_one_out(estimator, groups, _controls.corrections(plan, tally.sums, R))
-            values = _controls.without_totals(values, tally.sums["waves"], R) | {
-                "dos": values["dos"]
-            }
+            adjusted = _controls.without_totals(values, tally.sums["waves"], R)
+            values = adjusted | {"dos": values["dos"]}
         else:
             values = leave_one_out(estimator, groups)
         dos, dos_copies = values["dos"]

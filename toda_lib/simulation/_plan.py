@@ -4,6 +4,7 @@ The scales of the state set the defaults and the automatic choices, and tell whe
 """
 
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -44,7 +45,7 @@ class Plan:
     bins: int
     seed: int
     method: str
-    dt: float
+    dt: float = 0.0
     controls: int = 0
     age: float = 0.0
 
@@ -136,7 +137,6 @@ class Plan:
 
 def make_plan(
     state: AnyState,
-    *,
     N: int | None = None,
     t_max: float = 40.0,
     seed: int | None = None,
@@ -172,21 +172,11 @@ def make_plan(
     if has_bins:
         _require_localised(state)
     first_bin = math.floor(scales.lowest / bin_width + 1e-9)
+    bins = math.ceil(scales.highest / bin_width - 1e-9) - first_bin if has_bins else 0
     plan = Plan(
-        state=state,
-        N=N or 500,
-        t_max=t_max,
-        lag_step=lag_step,
-        duration=duration,
-        bin_width=bin_width,
-        first_bin=first_bin,
-        bins=math.ceil(scales.highest / bin_width - 1e-9) - first_bin if has_bins else 0,
-        seed=seed,
-        method=method,
-        dt=dt or 0.0,
-        controls=int(bool(controls)),
-        age=age,
+        state, N or 500, t_max, lag_step, duration, bin_width, first_bin, bins, seed, method
     )
+    plan = replace(plan, dt=dt or 0.0, controls=int(bool(controls)), age=age)
     return plan if N or method == "rk4" else replace(plan, N=_default_ring(plan, is_fitted))
 
 
@@ -211,7 +201,7 @@ def aged(chain: Chain, age: float) -> Chain:
     return Chain(r[0], p[0])
 
 
-def _shortest_ring(state: AnyState, time: float) -> float:
+def shortest_ring(state: AnyState, time: float) -> float:
     """The sites of a ring on which the fastest signals just lap each other within `time`."""
     return 2 * scales_of(state).speed * time
 
@@ -220,8 +210,8 @@ def _default_ring(plan: Plan, is_fitted: bool) -> int:
     """A round number of sites, with room for the signals and for the eigenvectors."""
     state = plan.state
     widest = 120 * scales_of(state).localisation_length if plan.bins or is_fitted else 0
-    signals = (1.1 if is_fitted else 2) * _shortest_ring(state, plan.t_max)
-    least = max(8192, signals, _shortest_ring(state, plan.horizon), widest)
+    signals = (1.1 if is_fitted else 2) * shortest_ring(state, plan.t_max)
+    least = max(8192, signals, shortest_ring(state, plan.horizon), widest)
     return 1024 * math.ceil(least / 1024) if is_fitted else 2 ** math.ceil(math.log2(least))
 
 
@@ -267,10 +257,7 @@ _chosen: dict[tuple[AnyState, float], float] = {}
 def fitted_bin_width(state: AnyState) -> float:
     """A round width of about an eighth of the rapidities' standard deviation."""
     width = scales_of(state).spread / 6
-    exponent = math.floor(math.log10(width))
-    return max(
-        each for digit in (1, 2, 5) if (each := float(f"{digit}e{exponent}")) <= width * 1.001
-    )
+    return max(each for each in _round_numbers(width, (1, 2, 5)) if each <= width * 1.001)
 
 
 def fitted_t_max(state: AnyState, age: float, pilot: Callable[[Plan, int], xr.Dataset]) -> float:
@@ -283,7 +270,8 @@ def fitted_t_max(state: AnyState, age: float, pilot: Callable[[Plan, int], xr.Da
             lag *= 2
         is_wide = scales_of(state).localisation_length > _WIDE
         target = _TARGET_BIAS / 2 if is_wide else _TARGET_BIAS
-        _chosen[state, age] = _rounded_up(lag * max(bias / target, 1))
+        lag *= max(bias / target, 1)
+        _chosen[state, age] = min(each for each in _round_numbers(lag, _ROUND) if each >= lag)
     return _chosen[state, age]
 
 
@@ -316,9 +304,9 @@ def _pilot_bias(
     return max(abs(bias) + min(error, _TRUSTED_BIAS / 2), abs(tagged) - 2 * tagged_error)
 
 
-def _rounded_up(value: float) -> float:
-    exponent = math.floor(math.log10(value))
-    return min(each for digits in _ROUND if (each := float(f"{digits}e{exponent}")) >= value)
+def _round_numbers(value: float, digits: tuple[float, ...]) -> list[float]:
+    """These `digits` in the decade of `value`, as a person would type them."""
+    return [float(f"{each}e{math.floor(math.log10(value))}") for each in digits]
 
 
 # Refusals and warnings
@@ -356,34 +344,35 @@ class ShortLagWarning(RuntimeWarning):
     """The diffusion constants of a run still change with the lag: its ``t_max`` is too short."""
 
 
-def plan_warnings(plan: Plan) -> list[str]:
-    """What is amiss before the first sample."""
-    messages = []
-    if (ring := _shortest_ring(plan.state, plan.horizon)) > plan.N:
+def _warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
+    warnings.warn(message, category, stacklevel=4)  # at the caller of `measure`
+
+
+def warn_of_plan(plan: Plan) -> None:
+    """Say what is amiss before the first sample."""
+    if (ring := shortest_ring(plan.state, plan.horizon)) > plan.N:
         time = f"t_max = {plan.t_max:g}"
         if plan.horizon > plan.t_max:
             time = f"age = {plan.age:g}, with measurements until {plan.horizon:g},"
-        messages.append(
+        _warn(
             f"{time} is too long for a ring of N = {plan.N}: the fastest signals "
             f"lap each other, which biases the diffusion constants. Use N >= {math.ceil(ring)}"
         )
     if plan.bins and plan.bin_width > _WIDEST_BIN * (spread := scales_of(plan.state).spread):
-        messages.append(
+        _warn(
             f"bin_width = {plan.bin_width:g} is too wide for rapidities with a standard deviation "
             f"of {spread:.2g}: the spread of the drift in a bin passes for diffusion. "
             'Pass bin_width="auto", or --bin-width auto'
         )
     if _sample_seconds(plan) > _SLOW_SAMPLE:
-        messages.append(_why_slow(plan))
-    return messages
+        _warn(_why_slow(plan))
 
 
-def result_warnings(plan: Plan, result: xr.Dataset, fewest: int) -> list[RuntimeWarning]:
-    """What a result with replicas says against itself. Controls need the `fewest` samples."""
+def warn_of_result(plan: Plan, result: xr.Dataset, fewest: int) -> None:
+    """Say what a result with replicas says against itself. Controls need the `fewest` samples."""
     parts = {"tagged_diffusion": [_ALL]}
     if plan.bins:  # the whole is less noisy, and the centre converges last
         parts = {"diffusion": [_ALL, _central_bins(result)]} | parts
-    found: list[RuntimeWarning] = []
     changes = []
     for name, selections in parts.items():
         biases = [_relative_bias(result, name, bins) for bins in selections]
@@ -391,18 +380,16 @@ def result_warnings(plan: Plan, result: xr.Dataset, fewest: int) -> list[Runtime
         if clear := [abs(bias) for bias, error in biases if _is_clear(bias, error, groups)]:
             changes.append(f"{name} by {max(clear):.0%}")
     if changes:
-        message = (
+        _warn(
             f"t_max = {plan.t_max:g} is too short for this state: the last doubling of the lag "
-            f'still changed {" and ".join(changes)}. Pass t_max="auto", or --t-max auto'
+            f'still changed {" and ".join(changes)}. Pass t_max="auto", or --t-max auto',
+            ShortLagWarning,
         )
-        found.append(ShortLagWarning(message))
     if fewest > result.attrs["R"]:
-        message = (
+        _warn(
             f"R = {result.attrs['R']} samples are too few to learn the controls from, so the "
             f"estimates are the plain ones. Use R >= {fewest}"
         )
-        found.append(RuntimeWarning(message))
-    return found
 
 
 def _central_bins(result: xr.Dataset) -> slice:

@@ -74,11 +74,8 @@ def _own_pilot(state: OwnState) -> tuple[Chain, tuple[float, float], float]:
     end = min(flights, 1e5) / max(_spread(chain), span / 100)
     # Evenly spaced particles may all collide at the same moments, so pool many uneven times.
     _, p, r = raw_particles(chain, np.geomspace(end / 2, end, 64))
-    return (
-        Chain(r.ravel(), p.ravel()),
-        _rounded_outwards(low - span / 2, high + span / 2, span),
-        width,
-    )
+    edges = _rounded_outwards(low - span / 2, high + span / 2, span)
+    return Chain(r.ravel(), p.ravel()), edges, width
 
 
 def _quantiles(chain: Chain, shares: Sequence[float]) -> list[float]:

@@ -37,12 +37,18 @@ def track(
 ) -> xr.Dataset:
     r"""Follow every quasiparticle and eigenvector of a chain.
 
+    These are Eqs. (32) to (35), (52), (62) and (63) of Chahal et al., arXiv:2606.15131. Positions
+    keep counting across the seam of a ring. An eigenvector as wide as the ring starts from the sum
+    with the ring cut opposite its peak, and moves by the integral of its velocity. Of a degenerate
+    eigenspace, the orthonormal basis that starts out narrowest is followed.
+
+    It is a `ValueError` if "rk4" blows up, or if a chain of more than 32,768 particles has too many
+    eigenvectors that are not localised, as a uniform one has.
+
     Parameters
     ----------
-    chain : Chain
-        The configuration at time zero.
-    times : float or array_like
-        Ascending and not negative. They may be as far apart as you like.
+    chain, times
+        As in `evolve`. The times may be as far apart as you like.
     method : {"fast", "rk4"}
         "fast" costs :math:`O(N)` and checks its own accuracy. "rk4" is the scheme of Chahal et
         al., which costs :math:`O(N^2)` a step.
@@ -64,22 +70,6 @@ def track(
             :math:`q_j` and :math:`j` where :math:`|\psi_\alpha(j)|^2` is largest.
         ``eigenvector_width``
             The standard deviation of :math:`j` under :math:`|\psi_\alpha|^2`.
-
-    Raises
-    ------
-    ValueError
-        For the times that `evolve` refuses, if "rk4" blows up, or if a chain of more than 32,768
-        particles has too many eigenvectors that are not localised, as a uniform one has.
-
-    Notes
-    -----
-    Positions keep counting across the seam of a ring. An eigenvector as wide as the ring starts
-    from the sum with the ring cut opposite its peak, and moves by the integral of its velocity.
-    Of a degenerate eigenspace, the orthonormal basis that starts out narrowest is followed.
-
-    References
-    ----------
-    Chahal et al., arXiv:2606.15131, Eqs. (32) to (35), (52), (62) and (63).
 
     Examples
     --------

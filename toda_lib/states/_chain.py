@@ -16,6 +16,8 @@ _SHORTEST_STRETCH = -100.0
 class Chain:
     r"""The stretches and momenta of :math:`N` Toda particles at one instant.
 
+    These are the variables of Eqs. (1) to (3) of Chahal et al., arXiv:2606.15131.
+
     Parameters
     ----------
     r : array_like
@@ -26,10 +28,6 @@ class Chain:
         The ``N`` momenta. A closed chain has at least 3 particles and an open one at least 2.
     boundary : {"closed", "open"}
         A ring, or a line with free ends.
-
-    References
-    ----------
-    Chahal et al., arXiv:2606.15131, Eqs. (1) to (3).
 
     Examples
     --------
@@ -73,15 +71,7 @@ class Chain:
 
         Without a `length` the chain is open. With one it is a ring, in which the first particle
         follows the last at ``q[0] + length``. That may be zero or negative, as a dense fluid's is.
-
-        Examples
-        --------
-        To go on from the end of a result of `evolve` or `track`:
-
-        >>> import toda_lib as toda
-        >>> path = toda.evolve(toda.Thermal(1, 1).sample(100, seed=0), [0, 5])
-        >>> toda.Chain.from_positions(path.q[-1], path.p[-1], path.attrs.get("length"))
-        <Chain of 100 particles, closed>
+        `evolve` shows how to go on from the end of a path in this way.
         """
         q, p = _checks.vector("q", q), _checks.vector("p", p)
         if q.size != p.size:

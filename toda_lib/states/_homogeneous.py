@@ -22,10 +22,7 @@ class Thermal:
     The momenta are independent Gaussians of variance :math:`1/\beta`, and the forces
     :math:`e^{-r_j}` are independent Gamma variables of shape :math:`P` and scale :math:`1/\beta`.
     `beta` is the inverse temperature and `P` the pressure over the temperature, both positive.
-
-    References
-    ----------
-    Chahal et al., arXiv:2606.15131, Eq. (13) with :math:`V(w) = \beta w^2/2`, and Eq. (51).
+    This is Eq. (51) of Chahal et al., arXiv:2606.15131: their Eq. (13) with a quadratic potential.
 
     Examples
     --------
@@ -74,17 +71,9 @@ class Thermal:
 class GGE:
     r"""A generalized Gibbs ensemble, of weight :math:`\exp(-P\sum_j r_j - \mathrm{tr}\,V(2L))`.
 
-    Parameters
-    ----------
-    P : float
-        The parameter conjugate to the stretch, positive.
-    potential : sequence of float, or a polynomial of NumPy
-        The coefficients of :math:`V(w) = \sum_n` ``potential[n]`` :math:`w^n`. To confine the
-        rapidities, its degree must be even and its leading coefficient positive.
-
-    References
-    ----------
-    Chahal et al., arXiv:2606.15131, Eq. (13).
+    This is Eq. (13) of Chahal et al., arXiv:2606.15131. `P` is positive. The `potential` is a
+    polynomial of NumPy, or the coefficients of :math:`V(w)` in ascending powers. To confine the
+    rapidities, its degree must be even and its leading coefficient positive.
 
     Examples
     --------

@@ -19,17 +19,10 @@ NAMES = "P", "beta", "momentum"
 class DomainWall:
     """One state on the left half of a chain, and another on the right half.
 
-    `predict` gives the fan that spreads from the wall between them, and `average` measures it.
-
-    Parameters
-    ----------
-    left, right : Thermal or GGE
-        The two states. To set a half in motion, give its potential a linear term:
-        ``GGE(P, [0, -beta * u, beta / 2])`` is thermal, with the mean momentum ``u``.
-
-    References
-    ----------
-    Mendl and Spohn, arXiv:2011.11008.
+    `predict` gives the fan that spreads from the wall between them (Mendl and Spohn,
+    arXiv:2011.11008), and `average` measures it. `left` and `right` are each a `Thermal` or a
+    `GGE`. To set a half in motion, give its potential a linear term:
+    ``GGE(P, [0, -beta * u, beta / 2])`` is thermal, with the mean momentum ``u``.
 
     Examples
     --------
@@ -72,29 +65,14 @@ class DomainWall:
 class Profile:
     r"""Local thermal equilibrium, whose parameters vary round a ring.
 
-    `predict` gives the `Flow` that follows from it, and `average` measures it.
+    `P` and `beta` are those of `Thermal`, and `momentum` is the mean momentum. Each of the three is
+    a number, or a function of :math:`x = j/N` in [0, 1), which need not take arrays, as in
+    ``Profile(P=lambda x: 1.3 + 0.7 * np.cos(2 * np.pi * x), beta=1)``. `predict` gives the `Flow`
+    that follows, and `average` measures it.
 
-    Parameters
-    ----------
-    P, beta : float or callable
-        The pressure in units of the temperature and the inverse temperature, both positive.
-    momentum : float or callable
-        The mean momentum.
-
-    Notes
-    -----
-    Each of the three is a number, or a function of :math:`x = j/N` in [0, 1), which need not take
-    arrays. Any profile can be sampled, but `predict` needs one that is smooth and periodic. If a
-    function gives other values later on, as when a loop has changed a variable that it reads, both
-    raise a `ValueError`.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> import toda_lib as toda
-    >>> wave = toda.Profile(P=lambda x: 1.3 + 0.7 * np.cos(2 * np.pi * x), beta=1)
-    >>> round(toda.predict(wave).momentum(0.25, tau=0.1), 3)
-    0.409
+    Any profile can be sampled, but `predict` needs one that is smooth and periodic. If a function
+    gives other values later on, as when a loop has changed a variable that it reads, both raise a
+    `ValueError`.
     """
 
     P: Function

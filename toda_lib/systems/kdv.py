@@ -99,23 +99,16 @@ def locate(
 
 def _locate(eta: Array, y: Array, table: Array, grid: Array, cutoff: float = 8.0) -> Array:
     bracket = eta * y - table @ np.full(eta.size, 0.5, table.dtype)  # h, at x = 0 and all e = +1
-    e, (norm, moment) = np.ones(eta.size), np.zeros((2, eta.size))
-    _sweep(np.asarray(eta, float), bracket, table, grid, float(cutoff), e, norm, moment)
+    norm, moment = _sweep(np.asarray(eta, float), bracket, table, grid, float(cutoff))
     return moment / np.where((grid[1] - grid[0]) * norm > 0.5, norm, np.nan)
 
 
 @kernel
 def _sweep(
-    eta: Array,
-    bracket: Array,
-    table: Array,
-    grid: Array,
-    cutoff: float,
-    e: Array,
-    norm: Array,
-    moment: Array,
-) -> None:
-    """Add psi**2 to `norm` and x psi**2 to `moment`, at each point x of the grid."""
+    eta: Array, bracket: Array, table: Array, grid: Array, cutoff: float
+) -> tuple[Array, ...]:
+    """Return the sums of psi**2 and of x psi**2 over the points x of the grid."""
+    e, norm, moment = np.ones(eta.size), np.zeros(eta.size), np.zeros(eta.size)
     watched, near = np.empty(eta.size, np.uint64), np.empty(eta.size, np.uint64)
     k, psi, matrix = np.empty(eta.size), np.empty(eta.size), np.empty((_MOST_NEAR, _MOST_NEAR))
     until, watching = -np.inf, 0
@@ -161,6 +154,7 @@ def _sweep(
             psi[i] /= matrix[i, i]
             norm[near[i]] += psi[i] ** 2
             moment[near[i]] += x * psi[i] ** 2
+    return norm, moment
 
 
 def poisson_gas(rng: np.random.Generator, filling: float, Y: float) -> Gas:

@@ -128,13 +128,8 @@ def diffusive_correlator(partners: Partners, a: str, b: str, distance: Array, t:
 class _Modes:
     r"""Rapidities so close that :math:`\tilde v` changes by less than `gap` from one to the next.
 
-    Attributes
-    ----------
-    velocity : ndarray
-        :math:`\tilde v` of each mode.
-    rates, vectors : ndarray
-        The eigenvalues and eigenvectors of :math:`D`, the symmetric form of the paper's Eq. (84)
-        for the chain.
+    Each mode has its `velocity`. `rates` and `vectors` are the eigenvalues and eigenvectors of
+    :math:`D`, the symmetric form of the paper's Eq. (84) for the chain.
     """
 
     def __init__(self, fields: Fields, gap: float) -> None:

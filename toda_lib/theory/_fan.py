@@ -34,16 +34,6 @@ _CUT_TOLERANCE = 1e-6  # For the last terms of the series that interpolate betwe
 _LEAST_LOG = -700.0  # Of a factor that must not underflow.
 
 
-class _Summary(NamedTuple):
-    """Dimensionless numbers that describe a `_Cell`, and vary gently with its cut."""
-
-    log_mass: Array | float
-    scaled_ray: Array | float
-    scaled_stretch: Array | float
-    drift: Array | float
-    log_variance: Array | float
-
-
 class _Profiles(NamedTuple):
     """The values per particle, in the cells with some cuts."""
 
@@ -63,14 +53,8 @@ class Fan:
     A number gives a float, an array gives an array of its shape, and a `xarray.DataArray` keeps
     its coordinates. `w` and `ray` broadcast against each other.
 
-    Attributes
-    ----------
-    state : DomainWall
-        The wall.
-
-    References
-    ----------
-    arXiv:2606.15131, Eq. (29), for the chain. C. Mendl and H. Spohn, arXiv:2011.11008.
+    This is Eq. (29) of arXiv:2606.15131 for the chain, as C. Mendl and H. Spohn have solved it in
+    arXiv:2011.11008. The attribute `state` is the wall.
 
     Examples
     --------
@@ -86,9 +70,9 @@ class Fan:
         self.state = state
         left, right = (converged(require_state(side)).fields for side in (state.left, state.right))
         self._origin = left.mean_momentum
-        self._unit = min(_solution(each).potential.widths.min() for each in (left, right))
         try:
             self._halves = _Halves(left, right)
+            self._unit = min(each.potential.widths.min() for each in self._halves.fillings)
             edges = self._halves.panels.edges
             self._table = interpolate(self._summaries, edges, _CUT_TOLERANCE, _CUT_TOLERANCE)
         except (NotConverged, np.linalg.LinAlgError) as error:
@@ -146,27 +130,23 @@ class Fan:
 
         return elementwise(velocity, w=w, ray=ray)
 
-    def _summarise(self, cut: float) -> _Summary:
-        cell = _Cell(self._halves, cut)
-        return _Summary(
-            log_mass=cell.log_mass,
-            scaled_ray=cell.scaled_ray / self._unit,
-            scaled_stretch=cell.scaled_stretch,
-            drift=(cell.momentum - self._origin) / self._unit,
-            log_variance=np.log(cell.variance),
-        )
-
     def _summaries(self, cuts: Array) -> Array:
-        return np.transpose([self._summarise(cut) for cut in cuts])
+        """Return a column of dimensionless numbers for each cut, which vary gently with it."""
+        columns = []
+        for cut in cuts:
+            cell = _Cell(self._halves, cut)
+            ray, drift = cell.scaled_ray / self._unit, (cell.momentum - self._origin) / self._unit
+            columns.append([cell.log_mass, ray, cell.scaled_stretch, drift, np.log(cell.variance)])
+        return np.transpose(columns)
 
     def _at(self, cuts: Array) -> _Profiles:
-        """Interpolate to any `cuts` between the ends."""
-        cell = _Summary(*batched(self._table, cuts, _BATCH))
-        ray = self._unit * cell.scaled_ray * np.exp(np.maximum(cell.log_mass, _LEAST_LOG))
+        """Interpolate the `_summaries` to any `cuts` between the ends, and undo their scaling."""
+        log_mass, ray, stretch, drift, log_variance = batched(self._table, cuts, _BATCH)
+        ray = self._unit * ray * np.exp(np.maximum(log_mass, _LEAST_LOG))
         with np.errstate(over="ignore"):
-            stretch = cell.scaled_stretch * np.exp(-cell.log_mass)
-        momentum = self._origin + self._unit * cell.drift
-        return _Profiles(ray, stretch, momentum, (momentum**2 + np.exp(cell.log_variance)) / 2)
+            stretch = stretch * np.exp(-log_mass)
+        momentum = self._origin + self._unit * drift
+        return _Profiles(ray, stretch, momentum, (momentum**2 + np.exp(log_variance)) / 2)
 
     def _on(self, rays: Array) -> _Profiles:
         return self._at(self._inner_cut(rays))
@@ -181,8 +161,7 @@ class Fan:
         rays, index = np.unique(rays, return_inverse=True)
         cuts = self._inner_cut(rays)
         for side, end, last in zip((-1, 1), self._ends, self._at(self._ends).ray, strict=True):
-            beyond = side * (rays - last) > 0
-            if beyond.any():
+            if (beyond := side * (rays - last) > 0).any():
                 cuts[beyond] = self._outer_cut(rays[beyond], end)
         return cuts[index]
 
@@ -206,20 +185,18 @@ class Fan:
 
     @one_blas_thread()
     @_progress.metered()
-    def _dressed(self, w: Array, rays: Array) -> tuple[Array, Array, Array]:
+    def _dressed(self, w: Array, rays: Array) -> Array:
         """Return the scaled sigma and velocity and the `log_mass`, from a cell for each cut."""
         cuts = self._inner_cut(rays)
         order = cuts.argsort()
         distinct, starts = np.unique(cuts[order], return_index=True)
-        scaled_sigma, scaled_velocity, log_mass = np.empty((3, w.size))
+        result = np.empty((3, w.size))
         for done, points in enumerate(np.split(order, starts)[1:]):
             _progress.report("fan", done / distinct.size)
             cell = _Cell(self._halves, distinct[done])
-            scaled_sigma[points], scaled_velocity[points] = cell.scaled_sigma_and_velocity(
-                w[points]
-            )
-            log_mass[points] = cell.log_mass
-        return scaled_sigma, scaled_velocity, log_mass
+            result[:2, points] = cell.scaled_sigma_and_velocity(w[points])
+            result[2, points] = cell.log_mass
+        return result
 
 
 class _Halves:
@@ -227,6 +204,7 @@ class _Halves:
 
     def __init__(self, left: Fields, right: Fields) -> None:
         self._fields = left, right
+        self.fillings = [cast(Filling, each.filling) for each in self._fields]  # From the TBA.
         self._smooth = interpolate(self._functions, self._first_edges(), _TOLERANCE, 1e-13)
         self.panels = self._smooth.panels
 
@@ -252,12 +230,11 @@ class _Halves:
 
     def exact_logs(self, w: Array) -> Array:
         r"""Return :math:`\log\vartheta` of the left and of the right state, at any rapidities."""
-        return np.array([_solution(each).log(each.grid.position(w)) for each in self._fields])
+        return np.array([each.log(each.grid.position(w)) for each in self.fillings])
 
     def logs(self, w: Array) -> Array:
         """Return the same much faster, but only within the panels."""
-        left, right, *_ = self._smooth(w)
-        return np.array([left, right])
+        return self._smooth(w)[:2]
 
     def graded(self, cut: float) -> Panels:
         """Return the panels, divided further so that they shrink towards the `cut`."""
@@ -272,11 +249,6 @@ class _Halves:
         steps = _FINEST * scale * _GRADING ** np.arange(levels)
         added = cut + np.r_[-steps, 0, steps]
         return Panels(np.union1d(edges, added[(edges[0] < added) & (added < edges[-1])]))
-
-
-def _solution(fields: Fields) -> Filling:
-    """Return the filling of a half, which always comes from a TBA equation."""
-    return cast(Filling, fields.filling)
 
 
 def _occupied(fields: Fields) -> Array:

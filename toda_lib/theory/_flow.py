@@ -51,15 +51,9 @@ class Flow:
     filling winds up as time passes, and each function raises a `ValueError` once that is too fine
     to resolve. The profile's functions are tabulated at first, and never called again.
 
-    Attributes
-    ----------
-    state : Profile
-        The state at :math:`\tau = 0`.
-
-    References
-    ----------
-    arXiv:2606.15131, Eq. (29), for the chain. The solution without time steps is that of B. Doyon,
-    H. Spohn and T. Yoshimura, arXiv:1704.04409, and of F. Hübner and B. Doyon, arXiv:2406.18322.
+    This is Eq. (29) of arXiv:2606.15131 for the chain. The solution without time steps is that of
+    B. Doyon, H. Spohn and T. Yoshimura, arXiv:1704.04409, and of F. Hübner and B. Doyon,
+    arXiv:2406.18322. The attribute `state` is the profile.
 
     Examples
     --------

@@ -47,8 +47,9 @@ def predict_gas(
 ) -> "GasPrediction":
     r"""Predict the density, velocity and diffusion of the quasiparticles of any integrable gas.
 
-    Integrals are refined until the results change by less than one part in a thousand. A
-    `ValueError` is raised if they do not converge, or if the filling leaves no positive space.
+    These are Eqs. (24), (31) and (50) of arXiv:2606.15131. See also S. Gopalakrishnan, D. A. Huse,
+    V. Khemani and R. Vasseur, arXiv:1809.02126. Integrals are refined until the results change by
+    less than 1e-3. It is a `ValueError` if they do not converge, or if the filling leaves no space.
 
     A number stands for a constant function. Over `species`, so does a list with one value for each
     of them, or for the shift a matrix. The result is for the functions as they are now: if it can
@@ -77,11 +78,6 @@ def predict_gas(
         The bare number of slots per unit of length and of rapidity, so that the density is slots
         times filling times the available space. In a quantum gas it is :math:`p'(w)/2\pi`, and the
         shift is the derivative of the scattering phase over :math:`p'(w)`.
-
-    References
-    ----------
-    arXiv:2606.15131, Eqs. (24), (31) and (50). S. Gopalakrishnan, D. A. Huse, V. Khemani and
-    R. Vasseur, arXiv:1809.02126.
 
     Examples
     --------
@@ -116,12 +112,8 @@ class GasPrediction:
     The methods are functions of the rapidity, within the `interval` or among the `species`. A
     number gives a float, an array gives an array of its shape, and a `xarray.DataArray` keeps its
     coordinates. A rapidity for which the gas has no space raises a `ValueError`. Equations are
-    those of arXiv:2606.15131.
-
-    Attributes
-    ----------
-    nu : float
-        The length per quasiparticle, :math:`\nu = 1/\int dw\,\rho_\mathsf{p}`.
+    those of arXiv:2606.15131. The attribute `nu` is the length per quasiparticle,
+    :math:`\nu = 1/\int dw\,\rho_\mathsf{p}`.
 
     Examples
     --------

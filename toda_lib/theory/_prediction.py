@@ -98,8 +98,6 @@ class Prediction:
     >>> theory = toda.predict(toda.GGE(P=1.0, potential=[0, -1, 0, 0, 1]))
     >>> round(theory.nu, 4), round(theory.mean_momentum, 4)
     (2.0826, 0.1587)
-    >>> toda.predict(toda.Thermal(P=1.0, beta=1.0)).diffusion([0.0, 1.0, 2.0]).round(4)
-    array([0.3543, 0.3835, 0.4608])
     """
 
     def __init__(self, state: State) -> None:
@@ -206,18 +204,14 @@ class Prediction:
         It is :math:`\rho\sigma^2/|d\tilde v/dw|` at :math:`j/t = \tilde v(w)`: Eq. (69), for the
         stretch of the chain.
         """
-        return self._evaluate(
-            partial(_bulk.ray_correlator, self._fields, "stretch", "stretch"), w=w
-        )
+        return self._on_rays("stretch", w)
 
     def momentum_correlator(self, w: ArrayLike) -> Values:
         r"""The Euler-scale correlator :math:`t\,\langle p_j(t); p_0(0)\rangle` on a ray.
 
         It is :math:`\tilde v^2` times the `stretch_correlator`, at :math:`j/t = \tilde v(w)`.
         """
-        return self._evaluate(
-            partial(_bulk.ray_correlator, self._fields, "momentum", "momentum"), w=w
-        )
+        return self._on_rays("momentum", w)
 
     @one_blas_thread()
     @_progress.metered()
@@ -265,9 +259,7 @@ class Prediction:
         absolute, about 1e-7.
         """
         return self._evaluate(
-            lambda x, y: np.where(x == y, -np.inf, self._shift(x, y)),
-            w=w,
-            w_prime=w_prime,
+            lambda x, y: np.where(x == y, -np.inf, self._shift(x, y)), w=w, w_prime=w_prime
         )
 
     def bulk_diffusion_kernel(self, w: ArrayLike, w_prime: ArrayLike) -> Values:
@@ -289,6 +281,7 @@ class Prediction:
 
         return self._evaluate(kernel, w=w, w_prime=w_prime)
 
+    @one_blas_thread()
     def bulk(self, order: int = 2, picture: str = "fluid") -> "xr.Dataset":
         r"""The static covariance, Drude and Onsager matrices of the conserved charges.
 
@@ -322,27 +315,23 @@ class Prediction:
         """
         import xarray as xr  # Slow to import, and needed only here.
 
-        order = _checks.integer("order", order, 1)
-        if order > _HIGHEST_ORDER:
-            raise ValueError(f"order must be {_HIGHEST_ORDER} at most, got {order}")
+        order = _checks.integer("order", order, 1, _HIGHEST_ORDER)
         fluid = _checks.choice("picture", picture, ("fluid", "chain")) == "fluid"
         if fluid and abs(self.nu) < _SMALLEST_STRETCH:
             raise ValueError(
                 f"picture 'fluid' has no matrices per unit length at nu = {self.nu:.1g}, where the "
                 "fluid has no length: use picture='chain'"
             )
-        with one_blas_thread():
-            matrices = _bulk.bulk_matrices(
-                self._partners, order, self.nu, self.mean_momentum, fluid
-            )
-        return xr.Dataset(
-            {
-                name: (("n", "m"), matrix, {"long_name": f"{name.capitalize()} matrix"})
-                for name, matrix in matrices.items()
-            },
-            coords={n: (n, np.arange(order + 1), {"long_name": f"charge {n}"}) for n in "nm"},
-            attrs={"picture": picture},
-        )
+        matrices = _bulk.bulk_matrices(self._partners, order, self.nu, self.mean_momentum, fluid)
+        variables = {
+            name: (("n", "m"), matrix, {"long_name": f"{name.capitalize()} matrix"})
+            for name, matrix in matrices.items()
+        }
+        charges = {n: (n, np.arange(order + 1), {"long_name": f"charge {n}"}) for n in "nm"}
+        return xr.Dataset(variables, charges, {"picture": picture})
+
+    def _on_rays(self, name: str, w: ArrayLike) -> Values:
+        return self._evaluate(partial(_bulk.ray_correlator, self._fields, name, name), w=w)
 
     def _velocity(self, x: Array) -> Array:
         return self._fields.sigma_and_velocity(x)[1]

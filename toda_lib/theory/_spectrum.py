@@ -46,24 +46,12 @@ def predict_dos(w: ArrayLike, nu: float) -> Prediction:
     until the smoothing matters no more than their noise. Where the DOS is not small, :math:`n`
     rapidities give a diffusion constant with a relative standard error of up to :math:`2/\sqrt n`.
 
-    Parameters
-    ----------
-    w : array_like
-        All rapidities of one or more chains, 1,000 at least. They may come in an array of any
-        shape, or in a list with an array for each chain.
-    nu : float
-        The mean stretch of the same chains, of either sign.
+    `w` holds all rapidities of one or more chains, 1,000 at least, in an array of any shape or in a
+    list with an array for each chain. `nu` is the mean stretch of the same chains, of either sign.
 
-    Raises
-    ------
-    ValueError
-        If the space :math:`\sigma` is not positive: `nu` is too small for these rapidities, or the
-        eigenvectors are not localised.
-
-    Warns
-    -----
-    RuntimeWarning
-        If the DOS has more fine structure, or longer tails, than the finest grid can hold.
+    It is a `ValueError` if the space :math:`\sigma` is not positive: then `nu` is too small for
+    these rapidities, or the eigenvectors are not localised. It warns if the DOS has more fine
+    structure, or longer tails, than the finest grid can hold.
 
     Examples
     --------
@@ -107,22 +95,13 @@ def predict_dos(w: ArrayLike, nu: float) -> Prediction:
 def predict_filling(filling: Callable[[Array], ArrayLike], interval: ArrayLike) -> Prediction:
     r"""Predict the stationary state that has this filling, whatever the sign of its mean stretch.
 
+    The `filling` is a function :math:`\vartheta(w) \ge 0`, whose integral is the pressure P. It is
+    tabulated at 16,385 even points of the `interval`, and never called again. At both ends it must
+    be below 1e-6 of its peak, and beyond them it counts as zero.
+
     A smooth filling gives results that are good to 1e-6. Jumps and kinks are rounded off on the
-    finest grid, which leaves errors of about 1e-3 away from them.
-
-    Parameters
-    ----------
-    filling : callable
-        The filling :math:`\vartheta(w) \ge 0`, whose integral is the pressure P. It is tabulated
-        at 16,385 even points, and never called again.
-    interval : pair of float
-        The lowest and the highest rapidity. At both, the filling must be below 1e-6 of its peak,
-        and beyond them it counts as zero.
-
-    Warns
-    -----
-    RuntimeWarning
-        If the filling has more fine structure than the finest grid can hold.
+    finest grid, which leaves errors of about 1e-3 away from them. It warns if the filling has more
+    fine structure than that grid can hold.
 
     Examples
     --------

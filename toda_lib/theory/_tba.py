@@ -205,14 +205,9 @@ def _newton(P: float, potential: "Potential", grid: Grid, log_mass: Array) -> Fi
 class Potential:
     """The polynomial :math:`V`, from its lowest point and without cancellation near any well.
 
-    Attributes
-    ----------
-    origin : float
-        The rapidity at which :math:`V` is lowest. All other positions count from it.
-    anchors : ndarray
-        The real parts of the roots of :math:`V'`: wells, barriers and shoulders.
-    widths : ndarray
-        For each anchor, the distance over which :math:`V` bends by about 1.
+    That point is the rapidity `origin`, from which all other positions count. The `anchors` are the
+    real parts of the roots of :math:`V'`: wells, barriers and shoulders. `widths` has for each of
+    them the distance over which :math:`V` bends by about 1.
     """
 
     def __init__(self, coefficients: Sequence[float]) -> None:
