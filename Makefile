@@ -30,7 +30,7 @@ test: $(DEV)
 
 # Compiled once, or each of the processes that start together would do it for itself.
 kernels: $(DEV)
-	$(BIN)/python book/_ext/compile_library.py
+	$(BIN)/python tests/compile_library.py
 
 browser-after-book: quick-book
 	$(MAKE) browser

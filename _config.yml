@@ -20,7 +20,6 @@ sphinx:
   local_extensions:
     execution: book/_ext
     links: book/_ext
-    moved: book/_ext
     numbering: book/_ext
     plain_notebooks: book/_ext
     running: book/_ext
@@ -33,9 +32,11 @@ sphinx:
       home_page_in_toc: true
       navbar_persistent: []  # or there are two search bars
       use_download_button: true
-    toda_slowest:  # these chapters start first. A stale list costs some waiting, and nothing else
-      [tails, eigenvectors, quasiparticle_diffusion, noise, brownian_motion, bulk_diffusion, quench,
-       domain_wall, two_tracers, kdv, ablowitz_ladik, calogero, beyond_thermal, broken_integrability,
+    # These chapters start first, and a stale list costs only some waiting. The first two keep the
+    # other cores busy while the third compiles the Toda simulation, which all later ones share.
+    toda_slowest:
+      [ablowitz_ladik, calogero, tails, eigenvectors, quasiparticle_diffusion, noise, brownian_motion,
+       bulk_diffusion, quench, domain_wall, two_tracers, kdv, beyond_thermal, broken_integrability,
        from_scratch, tagged_particle, pressure_wave, trap]
     toda_moved:  # so that old links still work: for each page, its former anchors
       book/index:

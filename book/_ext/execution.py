@@ -6,14 +6,14 @@ for each chapter that ends.
 """
 
 import gc
-import hashlib
+import itertools
 import json
 import logging
 import os
 import threading
 import time
 from graphlib import TopologicalSorter
-from multiprocessing.pool import ThreadPool  # whose threads, unlike an executor's, end on Ctrl+C
+from multiprocessing.pool import AsyncResult, ThreadPool
 from pathlib import Path
 from typing import Any
 
@@ -25,12 +25,12 @@ from sphinx.util.logging import getLogger
 
 import toda_lib
 from toda_lib import book
+from toda_lib.book._cache import library_digest
 from toda_lib.kernels._machine import cores
 
 logger = getLogger(__name__)
 
 SILENT_SECONDS = 20.0  # at most, between two lines
-COMPILING = Path(__file__).with_name("compile_library.py")  # the one job that is not a chapter
 _MOST_KERNELS = 8  # for the memory's sake
 
 
@@ -38,60 +38,45 @@ class Build:
     """The notebooks of one build, run in the background, and what is printed meanwhile."""
 
     def __init__(self) -> None:
-        self.runs: dict[Path, jupyter_kernels.Run] = {}
+        self.runs: dict[Path, AsyncResult[jupyter_kernels.Run]] = {}
         self.closed = threading.Event()
-        self._running: list[Path] = []
-        self._ended: list[Path] = []
-        self._change = threading.Condition()
+        self._running: list[str] = []
+        self._count = itertools.count(1)
         self._began = self._spoke = time.monotonic()
         threading.Thread(target=self._break_silence, daemon=True).start()
 
     def start(self, paths: list[Path], home: Path) -> None:
         """Begin to run the notebooks at these `paths`, in their order."""
-        limit = book.size(quick=600, standard=3600, paper=3600)  # seconds, for one cell
-        if len(paths) > 1:  # or each kernel would compile for itself
-            cell = nbformat.v4.new_code_cell(COMPILING.read_text(encoding="utf-8"))
-            notebook = nbformat.v4.new_notebook(cells=[cell])
-            self.runs[COMPILING] = jupyter_kernels.Run(notebook, COMPILING.parent, limit)
-        for path in paths:
-            self.runs[path] = jupyter_kernels.Run(nbformat.read(path, 4), path.parent, limit)
-        self.say(f"Running {len(self.runs)} job(s) at the {book.profile()} profile.")
-        self._variables = jupyter_kernels.environment(home) | {"TODA_STATIC": "1"}
+        self.say(f"Running {len(paths)} chapter(s) at the {book.profile()} profile.")
+        variables = jupyter_kernels.environment(home) | {"TODA_STATIC": "1"}
         # With a kernel to spare, no core idles while a chapter waits for another's shared run.
+        # Unlike an executor's, the threads of this pool end on Ctrl+C.
         self._pool = ThreadPool(min(cores() + 1, _MOST_KERNELS))
-        self._pool.map_async(self._execute, self.runs, chunksize=1)
+        for path in paths:
+            self.runs[path] = self._pool.apply_async(self._execute, (path, variables, len(paths)))
         self._pool.close()
-
-    def wait_for(self, path: Path) -> jupyter_kernels.Run | None:
-        """Return the run of the notebook at `path` once it has ended, or None if it has no run."""
-        with self._change:
-            self._change.wait_for(lambda: path in self._ended or path not in self.runs)
-        return self.runs.get(path)
 
     def say(self, text: str) -> None:
         self._spoke = time.monotonic()
         minutes, seconds = divmod(round(self._spoke - self._began), 60)
         print(f"{minutes:2}:{seconds:02}  {text}\n", end="", flush=True)
 
-    def _execute(self, path: Path) -> None:
-        run = self.runs[path]
-        if path != COMPILING:
-            for earlier in [COMPILING, *map(path.with_stem, needs(path))]:
-                self.wait_for(earlier)
-        self._running.append(path)
-        run.execute(self._variables)
-        with self._change:
-            self._running.remove(path)
-            self._ended.append(path)
-            self._change.notify_all()
-            outcome = f"FAILED\n{run.failure}" if run.failure else f"{run.seconds:3.0f} s of CPU"
-            self.say(f"{len(self._ended):2}/{len(self.runs)}  {path.stem:<25}{outcome}")
+    def _execute(self, path: Path, variables: dict[str, str], total: int) -> jupyter_kernels.Run:
+        for earlier in filter(None, (self.runs.get(path.with_stem(stem)) for stem in needs(path))):
+            earlier.wait()
+        limit = book.size(quick=600, standard=3600, paper=3600)  # seconds, for one cell
+        run = jupyter_kernels.Run(nbformat.read(path, 4), path.parent, limit)
+        self._running.append(path.stem)
+        run.execute(variables)
+        self._running.remove(path.stem)
+        outcome = f"FAILED\n{run.failure}" if run.failure else f"{run.seconds:3.0f} s of CPU"
+        self.say(f"{next(self._count):2}/{total}  {path.stem:<25}{outcome}")
+        return run
 
     def _break_silence(self) -> None:
         while not self.closed.wait(SILENT_SECONDS / 20):
             if time.monotonic() - self._spoke >= SILENT_SECONDS:
-                running = ", ".join(path.stem for path in self._running)
-                self.say(f"  ...  {running or 'Sphinx is at work'}")
+                self.say(f"  ...  {', '.join(self._running) or 'Sphinx is at work'}")
 
 
 def needs(path: Path) -> list[str]:
@@ -122,11 +107,7 @@ def chosen(env: BuildEnvironment) -> list[str]:
 
 def outdated(app: Any, env: Any, added: set[str], changed: set[str], _: set[str]) -> list[str]:
     """The chosen notebooks whose outputs are not those of today's sources, library and profile."""
-    digest = hashlib.sha256(book.profile().encode())
-    for path in sorted(Path(toda_lib.__file__).parent.rglob("*")):
-        if path.is_file() and "__pycache__" not in path.parts:
-            digest.update(path.read_bytes())
-    env.toda_inputs = digest.hexdigest()
+    env.toda_inputs = book.profile(), library_digest(Path(toda_lib.__file__).parent)
     paths = notebooks(env)
     names = {path.stem: name for name, path in paths.items()}
     needed = {name: [names[stem] for stem in needs(path)] for name, path in paths.items()}
@@ -152,17 +133,17 @@ def start(app: Any, env: Any, docnames: list[str]) -> None:
 
 
 def insert_outputs(app: Any, docname: str, source: list[str]) -> None:
-    if run := app.toda_build.wait_for(Path(app.env.doc2path(docname))):
+    if pending := app.toda_build.runs.get(path := Path(app.env.doc2path(docname))):
+        run = pending.get()
         source[0] = nbformat.writes(run.notebook)
-        if not run.failure:
+        if run.failure:
+            logger.warning(f"{path.name} failed: {run.failure.strip().splitlines()[-1]}")
+        else:
             app.env.toda_ran_with[docname] = app.env.toda_inputs
 
 
 def begin_writing(app: Any, env: BuildEnvironment) -> None:
-    """Report the failures, and let Sphinx write on all cores, which the notebooks have now left."""
-    for path, run in app.toda_build.runs.items():
-        if run.failure:
-            logger.warning(f"{path.name} failed: {run.failure.strip().splitlines()[-1]}")
+    """Let Sphinx write on all cores, which the notebooks have now left."""
     app.toda_build.say("Writing the pages.")
     gc.disable()  # it would search all that has been read, again and again, and free little
     app.parallel = min(cores(), _MOST_KERNELS)

@@ -1,8 +1,11 @@
-"""A Sphinx extension that gives the plain links of a notebook better ends in the HTML.
+"""A Sphinx extension that gives links better ends in the HTML, and keeps old ones working.
 
 A citation leads to its entry in the bibliography, and a link to a module to a page of its source.
+``toda_moved`` gives, for each page, its former anchors and the ``page#anchor`` that each is now.
+``book.js`` forwards the reader there.
 """
 
+import json
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,7 +16,10 @@ from pybtex.database import Entry
 from sphinx import addnodes
 from sphinx.application import Sphinx
 from sphinx.transforms.post_transforms import SphinxPostTransform
+from sphinx.util.logging import getLogger
 from sphinx.util.nodes import make_refnode
+
+logger = getLogger(__name__)
 
 BIBLIOGRAPHY = "book/reference/bibliography"
 
@@ -70,7 +76,36 @@ def source_pages(app: Any) -> Iterator[tuple[str, dict[str, str], str]]:
         yield page, {"title": f"{page}.py", "body": f"<h1>{page}.py</h1>{code}"}, "page.html"
 
 
+def anchors(app: Sphinx, page: str) -> set[str]:
+    if page not in app.env.all_docs:
+        return set()
+    elements = app.env.get_doctree(page).findall(nodes.Element)
+    return {anchor for element in elements for anchor in element["ids"]}
+
+
+def check_moves(app: Sphinx, env: Any) -> None:
+    for page, moves in app.config.toda_moved.items():
+        for old, new in moves.items():
+            target, _, anchor = new.partition("#")
+            if anchor not in anchors(app, target):
+                logger.warning(f"toda_moved sends {page}#{old} to {new}, which does not exist")
+            if old in anchors(app, page):
+                logger.warning(f"toda_moved hides {page}#{old}, which exists")
+
+
+def forward(app: Sphinx, page: str, template: str, context: dict[str, Any], tree: Any) -> None:
+    targets = {}
+    for old, new in app.config.toda_moved.get(page, {}).items():
+        target, _, anchor = new.partition("#")
+        targets[f"#{old}"] = f"{app.builder.get_relative_uri(page, target)}#{anchor}"
+    if targets:
+        app.add_js_file(None, body=f"forward({json.dumps(targets)});", priority=900)
+
+
 def setup(app: Sphinx) -> None:
     app.add_post_transform(ResolveLinks)
     app.connect("doctree-read", link_sources, priority=400)  # before downloads are collected
     app.connect("html-collect-pages", source_pages)
+    app.add_config_value("toda_moved", {}, "html")
+    app.connect("env-check-consistency", check_moves)
+    app.connect("html-page-context", forward)

@@ -137,7 +137,7 @@ function arrive(article) {
   (word ?? place).scrollIntoView({ block: word ? "center" : "start", behavior: "instant" });
 }
 
-// Send the reader on from the former anchors of this page. See book/_ext/moved.py.
+// Send the reader on from the former anchors of this page. See book/_ext/links.py.
 window.forward = (moves) => {
   const follow = () => moves[location.hash] && location.replace(moves[location.hash]);
   addEventListener("hashchange", follow);

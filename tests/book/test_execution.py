@@ -163,13 +163,9 @@ def test_a_solution_must_be_told_that_it_is_right(said, is_solved):
 
 def test_a_build_speaks_while_it_waits_and_keeps_the_order(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(execution, "SILENT_SECONDS", 0.2)
-    monkeypatch.setattr(execution, "COMPILING", tmp_path / "compile.py")
-    execution.COMPILING.write_text("open('compiled', 'w').close()")
     wait = "import os, time\nwhile not os.path.exists('go'): time.sleep(0.05)"
     paths = [tmp_path / "slow.ipynb", tmp_path / "last.ipynb"]
-    nbformat.write(
-        notebook("open('compiled').close()", wait, "open('done', 'w').close()"), paths[0]
-    )
+    nbformat.write(notebook(wait, "open('done', 'w').close()"), paths[0])
     nbformat.write(notebook("open('done').close()", needs=["slow"]), paths[1])
     build, printed = execution.Build(), ""
     try:
@@ -180,8 +176,8 @@ def test_a_build_speaks_while_it_waits_and_keeps_the_order(tmp_path, monkeypatch
                 break
             time.sleep(0.05)
         (tmp_path / "go").touch()
-        assert not any(build.wait_for(path).failure for path in paths)
+        assert not any(build.runs[path].get().failure for path in paths)
     finally:
         build.closed.set()
-    assert "1/3  compile" in printed and printed.count("...  slow\n") >= 2
-    assert "3/3  last" in capsys.readouterr().out
+    assert "Running 2 chapter" in printed and printed.count("...  slow\n") >= 2
+    assert "2/2  last" in capsys.readouterr().out

@@ -107,7 +107,7 @@ def book(tmp_path_factory):
 
 
 def test_a_sound_book_is_built_with_few_words_and_links_to_its_repository(book):
-    assert re.search(r"Running 1 job.*\n(.*\n)*.* 1/1  kdv .* s of CPU", book.log)
+    assert re.search(r"Running 1 chapter.*\n(.*\n)*.* 1/1  kdv .* s of CPU", book.log)
     assert not re.search("warning|Config\\(|reading sources|--existing", book.log, re.I), book.log
 
     chapter = page(book, "kdv")
