@@ -116,6 +116,7 @@ FOLDS = 4  # the groups of each fold are corrected by a fit to the other folds
 OF_DX, OF_V, OF_ONE, OF_U = range(4)
 TARGETS = 4
 _MOST_TRAINING_PAIRS = 6  # for each sample and lag
+_LONGEST_RUN = 32  # tracks, whose regressors fit in the first cache
 
 
 class WaveSums(NamedTuple):
@@ -234,14 +235,28 @@ def _add_responses(
     cell: Indices,
     regressors: Array,
 ) -> None:
-    """Add, for every track, each target times the regressors in its cell."""
-    for alpha in range(row.size):
-        here = load(regressors, cell[alpha] % len(regressors) * REGRESSORS, REGRESSORS)
-        start = ((row[alpha] * 2 + kind) * responses.shape[2] + lag) * TARGETS * REGRESSORS
-        for target in range(TARGETS):
-            place = start + target * REGRESSORS
-            total = load(responses, place, REGRESSORS) + targets[target][alpha] * here
-            store(responses, place, total)
+    """Add, for every track, each target times the regressors in its cell.
+
+    A run of tracks shares a row, so a part of that row's sums stays in registers meanwhile.
+    """
+    dx, v, one, u = targets
+    origin, stop = cell % len(regressors) * REGRESSORS, 0
+    while stop < row.size:
+        first = stop
+        while stop < min(first + _LONGEST_RUN, row.size) and row[stop] == row[first]:
+            stop += 1
+        sums = responses[row[first], kind, lag]
+        for part in range(0, REGRESSORS, TAPS):
+            of_dx, of_v = load(sums[OF_DX], part, TAPS), load(sums[OF_V], part, TAPS)
+            of_one, of_u = load(sums[OF_ONE], part, TAPS), load(sums[OF_U], part, TAPS)
+            for alpha in range(np.uintp(first), np.uintp(stop)):
+                here = load(regressors, origin[alpha] + part, TAPS)
+                of_dx += dx[alpha] * here
+                of_v += v[alpha] * here
+                of_one += one[alpha] * here
+                of_u += u[alpha] * here
+            for target, total in enumerate((of_dx, of_v, of_one, of_u)):
+                store(sums[target], part, total)
 
 
 # The fit, and the correction of each group
