@@ -62,6 +62,7 @@ def test_one_visible_cell_assigns_the_parameters(name):
     assert [cell.metadata.tags for cell in code(name, "parameters")] == [["parameters"]]
     assert "parameters" in parameters.metadata.tags and globals_in(parameters.source) <= {"book"}
     assert not assigned(parameters) & set().union(*map(assigned, later))
+    assert max(map(len, parameters.source.splitlines())) < 80
 
 
 @pytest.mark.parametrize("name", SIMULATING)

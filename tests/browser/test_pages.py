@@ -182,7 +182,9 @@ def test_a_printed_figure_shares_a_sheet_with_its_caption(page, html):
     )
     assert any(begun) and begun == ended
     text = " ".join(sheets)
-    assert "assert" in text and not re.search("Enlarge|Show the code|Back to top", text)
+    assert "assert" in text and not re.search(
+        "Enlarge|Show the (code|imports|set-up)|Back to top", text
+    )
     assert not page.locator("details.toda-solution[open]").count()
 
 
