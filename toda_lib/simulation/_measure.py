@@ -4,7 +4,7 @@ import math
 import warnings
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 import pandas as pd
@@ -148,9 +148,20 @@ def measure(
             N = stored["N"]
         if is_fitted := _is_auto("t_max", t_max):
             t_max = _plan.fitted_t_max(state, age, partial(_pilot, how))
-        options: dict[str, Any] = {"t_max": t_max, "bin_width": bin_width, "is_fitted": is_fitted}
-        options |= {"lag_step": lag_step, "duration": duration, "method": method, "dt": dt}
-        plan = _plan.make_plan(state, N, seed=seed, controls=controls, age=age, **options)
+        plan = _plan.make_plan(
+            state,
+            N=N,
+            t_max=cast(float, t_max),
+            seed=seed,
+            bin_width=cast(float, bin_width),
+            lag_step=lag_step,
+            duration=duration,
+            method=method,
+            dt=dt,
+            controls=controls,
+            age=age,
+            is_fitted=is_fitted,
+        )
         if file and stored:
             optional = {"seed": seed, "duration": duration}
             free = {"first_bin", "bins"} | {name for name in optional if optional[name] is None}

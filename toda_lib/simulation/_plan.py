@@ -45,7 +45,7 @@ class Plan:
     bins: int
     seed: int
     method: str
-    dt: float = 0.0
+    dt: float
     controls: int = 0
     age: float = 0.0
 
@@ -137,6 +137,7 @@ class Plan:
 
 def make_plan(
     state: AnyState,
+    *,
     N: int | None = None,
     t_max: float = 40.0,
     seed: int | None = None,
@@ -174,9 +175,20 @@ def make_plan(
     first_bin = math.floor(scales.lowest / bin_width + 1e-9)
     bins = math.ceil(scales.highest / bin_width - 1e-9) - first_bin if has_bins else 0
     plan = Plan(
-        state, N or 500, t_max, lag_step, duration, bin_width, first_bin, bins, seed, method
+        state=state,
+        N=N or 500,
+        t_max=t_max,
+        lag_step=lag_step,
+        duration=duration,
+        bin_width=bin_width,
+        first_bin=first_bin,
+        bins=bins,
+        seed=seed,
+        method=method,
+        dt=dt or 0.0,
+        controls=int(bool(controls)),
+        age=age,
     )
-    plan = replace(plan, dt=dt or 0.0, controls=int(bool(controls)), age=age)
     return plan if N or method == "rk4" else replace(plan, N=_default_ring(plan, is_fitted))
 
 
