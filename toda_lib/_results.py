@@ -218,7 +218,9 @@ class _Merger:
         self._means = {name: mean for name, mean in self._means.items() if name in run}
         for name, mean in self._means.items():
             dims, weight = self._first[name].dims, np.array(R)
-            names = [each for each in (name, f"{name}_err", f"{name}_replicas") if each in run]
+            names = [name, f"{name}_err"]
+            if f"{name}_replicas" in run:
+                names.append(f"{name}_replicas")
             parts = [run[each].transpose(..., *dims).values for each in names]
             if self._is_binned and name == "dos":  # NaN stands for an empty bin
                 parts = [np.nan_to_num(part) for part in parts]
