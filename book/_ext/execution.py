@@ -107,7 +107,7 @@ def chosen(env: BuildEnvironment) -> list[str]:
 
 def outdated(app: Any, env: Any, added: set[str], changed: set[str], _: set[str]) -> list[str]:
     """The chosen notebooks whose outputs are not those of today's sources, library and profile."""
-    env.toda_inputs = book.profile(), library_digest(Path(toda_lib.__file__).parent)
+    env.toda_inputs = book.profile(), library_digest(Path(toda_lib.__file__).parent, "*")
     paths = notebooks(env)
     names = {path.stem: name for name, path in paths.items()}
     needed = {name: [names[stem] for stem in needs(path)] for name, path in paths.items()}

@@ -33,12 +33,17 @@ Arguments = ParamSpec("Arguments")
 T = TypeVar("T")
 _Entry = tuple[Any, list[tuple[str, type[Warning]]]]  # a result and its warnings
 
+_CHANGED_ITS_INPUT = (
+    "the result could not be cached: the call changed an argument or a variable, as drawing from a "
+    "Generator or from np.random does. Pass a seed, and make the Generator inside the function"
+)
 
-def library_digest(root: Path) -> str:
-    """Return a hash of the source under `root`, and of what it runs on."""
+
+def library_digest(root: Path, pattern: str = "*.py") -> str:
+    """Return a hash of the files under `root` that match `pattern`, and of what they run on."""
     packages = [version(name) for name in ("numpy", "scipy", "numba", "xarray")]
     digest = hashlib.sha256(repr((sys.version_info[:2], packages)).encode())
-    for path in sorted(root.rglob("*.*")):
+    for path in sorted(root.rglob(pattern)):
         if path.is_file() and "__pycache__" not in path.parts:
             digest.update(path.relative_to(root).as_posix().encode() + path.read_bytes())
     return digest.hexdigest()
@@ -128,22 +133,18 @@ def _folder() -> Path:
 
 def _load_or_compute(key: object, compute: Callable[[Path | None], T]) -> T:
     """Return the result for `key`. `compute` is given a file for its progress, if there can be."""
-    name, random_state = fingerprint((_LIBRARY, key)), _global_random_state()
+    name = fingerprint((_LIBRARY, key))
     path = _folder() / f"{name[:32]}.pickle"
-
-    def pickled() -> bytes:
-        if (name, random_state) != (fingerprint((_LIBRARY, key)), _global_random_state()):
-            raise ValueError(  # a stored result would not repeat that effect
-                "the call changed an argument or a variable, as drawing from a Generator or from "
-                "np.random does. Pass a seed, and make the Generator inside the function"
-            )
-        return pickle.dumps(entry)
-
     if (entry := _load(path)) is None:
         with _turn(path) as checkpoint:
             if (entry := _load(path)) is None:  # or the notebook that we waited for has left it
+                before = name, _global_random_state()
                 entry = _with_warnings(lambda: compute(checkpoint))
-                _store(path, pickled)
+                after = fingerprint((_LIBRARY, key)), _global_random_state()
+                if after == before:
+                    _store(path, lambda: pickle.dumps(entry))
+                else:  # a stored result would not repeat that effect
+                    warnings.warn(_CHANGED_ITS_INPUT, stacklevel=3)
     result, issued = entry
     for message, category in issued:
         warnings.warn(message, category, stacklevel=3)

@@ -99,6 +99,7 @@ def explore(
     **controls
         A tuple ``(min, max, step)`` makes a slider and a list a menu. A widget is used as it is.
     """
+    import matplotlib.pyplot as plt
     from IPython.display import display
 
     _page.require_alt(alt)
@@ -117,7 +118,8 @@ def explore(
     if ranges := [_named_range(name, values, initial[name]) for name, values in frames.items()]:
         _show_frames(partial(draw, **initial), ranges, alt, partial(describe, **initial))
     else:
-        _page.panels(_page.as_figures(draw(**initial), "draw must return"), alt)
+        for figure in _page.as_figures(draw(**initial), "draw must return"):
+            plt.close(figure)
     names = ", ".join(f"`{name}`" for name in controls)
     _page.note(f"In JupyterLab this cell is a live explorer, with controls for {names}.")
 
